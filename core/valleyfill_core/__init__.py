@@ -1,0 +1,5 @@
+"""The maths of valleyfill. It does no I/O and knows no clock, timeout or dropout."""
+
+from valleyfill_core.request import Curve, Request
+
+__all__ = ["Curve", "Request"]

@@ -1,0 +1,69 @@
+"""What a driver asks for. A request stays on the EV's side; only its shape is ever sent."""
+
+import math
+from dataclasses import dataclass
+from datetime import datetime
+
+MAX_POWER_KW = 10_000.0
+MAX_ENERGY_KWH = 100_000.0
+MAX_ID_BYTES = 128
+
+
+@dataclass(frozen=True, slots=True)
+class Curve:
+    """A measured charge: the mean power in each step of `step_s` seconds, from its start."""
+
+    power_kw: tuple[float, ...]
+    step_s: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "power_kw", tuple(map(float, self.power_kw)))
+        if not 0 < self.step_s < math.inf:
+            raise ValueError(f"a curve's step must be above 0 s, not {self.step_s}")
+        if not all(0 <= power <= MAX_POWER_KW for power in self.power_kw):
+            raise ValueError(f"a curve's power must lie between 0 and {MAX_POWER_KW:,.0f} kW")
+        if max(self.power_kw, default=0) < 0.001:
+            raise ValueError("a curve must draw some power")
+
+    @property
+    def energy_kwh(self) -> float:
+        return math.fsum(self.power_kw) * self.step_s / 3600
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """One EV's stay. It draws `power_kw` without a break until it has `energy_kwh`.
+
+    With a `curve` it follows that instead, capped at `power_kw`. `start_delay_s` is the most by
+    which its charger may put off a start. Raises `ValueError` for a request that can't be used.
+    """
+
+    ev_id: str
+    plug_in: datetime
+    deadline: datetime
+    energy_kwh: float
+    power_kw: float
+    curve: Curve | None = None
+    start_delay_s: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.ev_id.encode()) <= MAX_ID_BYTES:
+            raise ValueError(f"the id must be 1 to {MAX_ID_BYTES} bytes long")
+        for name, time in (("plug-in time", self.plug_in), ("deadline", self.deadline)):
+            if time.utcoffset() is None:
+                raise ValueError(f"the {name} has no time zone")
+            if not 1970 <= time.year < 9000:
+                raise ValueError(f"the {name} is in the year {time.year}")
+        # Python compares two times of one zone by the wall clock, which a clock change repeats.
+        if self.deadline.timestamp() < self.plug_in.timestamp():
+            raise ValueError("the deadline lies before the plug-in time")
+        if not 0 <= self.energy_kwh <= MAX_ENERGY_KWH:
+            raise ValueError(
+                f"the energy must be 0 to {MAX_ENERGY_KWH:,.0f} kWh, not {self.energy_kwh:g}"
+            )
+        if not 0.001 <= self.power_kw <= MAX_POWER_KW:
+            raise ValueError(
+                f"the power must be 0.001 to {MAX_POWER_KW:,.0f} kW, not {self.power_kw:g}"
+            )
+        if not 0 <= self.start_delay_s <= 3600:
+            raise ValueError(f"the start delay must be 0 to 3,600 s, not {self.start_delay_s:g}")
