@@ -1,0 +1,105 @@
+"""Reads a base load, target, limit or prices, and says which of its faults touch a horizon."""
+
+import math
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+from pathlib import Path
+
+import numpy as np
+
+from valleyfill.errors import InputError
+from valleyfill.inputs.readings import Fault, Readings, take_readings
+from valleyfill.inputs.series_columns import Kind, unfold_days
+from valleyfill.inputs.settings import BaseOptions, TimeOptions
+from valleyfill.inputs.table import read_table
+from valleyfill.inputs.tracing import trace
+from valleyfill.inputs.transformers import TRANSFORMER, refuse_several, rows_by_transformer
+from valleyfill.inputs.wording import count, first_few, instant, quote
+from valleyfill_core.arrays import Floats, Ints
+from valleyfill_core.grid import Grid
+from valleyfill_core.series import Daily, Series
+
+_NO_OPTIONS = BaseOptions()
+_SUMMARIES = {
+    "open": ("has no data in", "gap"),
+    "filled": ("filled", "short gap"),
+    "cut off": ("cut off", "empty end"),
+    "left out": ("left out", "row"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesFile:
+    """`series` is in kW, or in the file's currency per kWh. `zone` is the one for results."""
+
+    name: str
+    series: Series | Daily
+    zone: tzinfo = UTC
+    understood: str = ""
+    faults: tuple[Fault, ...] = ()
+    remarks: tuple[str, ...] = ()
+    """Warnings that hold for any horizon."""
+
+    @property
+    def warnings(self) -> list[str]:
+        """For those who use the whole series."""
+        return self._summed_up(list(self.faults))
+
+    def on(self, grid: Grid) -> tuple[Floats, list[str]]:
+        """The mean in each slot, and the warnings that concern these slots."""
+        faults = [f for f in self.faults if f.start_s < grid.end_s and f.end_s > grid.origin_s]
+        for fault in faults:
+            if fault.outcome == "open":
+                raise InputError(f"{self.name}, {fault.text}")
+        values = self.series.on(grid)
+        if isinstance(self.series, Series) and np.isnan(values).any():
+            first, last = (instant(edge, self.zone) for edge in self.series.edges_s[[0, -1]])
+            raise InputError(
+                f"{self.name} covers {first} to {last}, but the horizon runs from "
+                f"{instant(grid.origin_s, self.zone)} to {instant(grid.end_s, self.zone)}; "
+                "move it with --start and --hours"
+            )
+        return values, self._summed_up(faults)
+
+    def _summed_up(self, faults: list[Fault]) -> list[str]:
+        warnings = list(self.remarks)
+        for outcome, (verb, noun) in _SUMMARIES.items():
+            if texts := [fault.text for fault in faults if fault.outcome == outcome]:
+                warnings.append(
+                    f"{self.name}: {verb} {count(len(texts), noun)}: {first_few(texts)}"
+                )
+        return warnings
+
+
+def read_series(
+    path: Path | str, kind: Kind, time_options: TimeOptions, base_options: BaseOptions = _NO_OPTIONS
+) -> SeriesFile:
+    table = unfold_days(read_table(Path(path)))
+    refuse_several(table, table.named(TRANSFORMER))
+    readings = take_readings(table, kind, time_options, base_options)
+    return _series_file(readings, np.arange(len(table.lines)), table.name)
+
+
+def read_series_by_transformer(
+    path: Path | str, kind: Kind, time_options: TimeOptions, base_options: BaseOptions = _NO_OPTIONS
+) -> dict[str, SeriesFile]:
+    """A transformer whose rows can't be used fails alone, when its `on` is called."""
+    table = unfold_days(read_table(Path(path)))
+    groups = rows_by_transformer(table, table.named(TRANSFORMER))
+    readings = take_readings(table, kind, time_options, base_options)
+    files = {}
+    for transformer, rows in groups.items():
+        name = f"{table.name}, transformer {quote(transformer)}"
+        try:
+            files[transformer] = _series_file(readings, rows, name)
+        except InputError as error:
+            fault = Fault(-math.inf, math.inf, "open", str(error).removeprefix(f"{table.name}, "))
+            files[transformer] = SeriesFile(name, Daily.constant(math.nan), faults=(fault,))
+    return files
+
+
+def _series_file(readings: Readings, rows: Ints, name: str) -> SeriesFile:
+    traced = trace(readings, rows)
+    understood = f"{name}: {readings.understood}; {count(len(rows), 'row')}, {traced.extent}"
+    remarks = (*readings.remarks, *traced.remarks)
+    return SeriesFile(name, traced.series, readings.shown_zone, understood, traced.faults, remarks)

@@ -1,0 +1,220 @@
+"""Finds the table in a file: its header, its rows, and the titles and totals around them."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice, zip_longest
+from pathlib import Path
+
+import numpy as np
+
+from valleyfill.errors import InputError
+from valleyfill.inputs.headers import Column, is_missing, words_of
+from valleyfill.inputs.numbers import is_number
+from valleyfill.inputs.sheets import MAX_ROWS, Row, Sheet, read_sheets, too_many_rows
+from valleyfill.inputs.stamps import is_time
+from valleyfill.inputs.wording import quote, quote_all
+from valleyfill_core.arrays import Ints
+
+_HEAD_ROWS = 200
+"""The header lies within this many rows of the top."""
+_MAX_CELLS = 40_000_000
+_UNIT_CELL = re.compile(r"[(\[].*[)\]]|(in )?[kmg]?wh?|.{1,4}/[km]wh|utc|-", re.I)
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totale?|totaal|average|mean):?", re.I)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`lines` gives each row's number in the file. `overlong` rows outrun the header."""
+
+    name: str
+    columns: list[Column]
+    lines: Sequence[int]
+    titles: list[str]
+    overlong: frozenset[int]
+    row_noun: str
+    separator: str
+    warnings: list[str]
+
+    def place(self, row: int) -> str:
+        return f"{self.row_noun} {self.lines[row]}"
+
+    def where(self, row: int) -> str:
+        return f"{self.name}, {self.place(row)}"
+
+    def listing(self) -> str:
+        return quote_all(column.header for column in self.columns)
+
+    def named(self, pattern: str) -> Column | None:
+        return next((column for column in self.columns if column.is_named(pattern)), None)
+
+    def find(self, header: str, flag: str) -> Column:
+        """The column that a flag names: as typed, in any case or spacing, or by a unique part."""
+        words = words_of(header)
+        for found in (
+            [column for column in self.columns if column.header == header.strip()],
+            [
+                column
+                for column in self.columns
+                if column.is_named(re.escape(words.replace(" ", "")))
+            ],
+            [column for column in self.columns if words_of(_bare(column.header)) == words],
+            [column for column in self.columns if column.says(re.escape(words))],
+        ):
+            if len(found) == 1 and (words or found[0].header == header):
+                return found[0]
+        raise InputError(
+            f"{self.name}: {flag} {quote(header)} names no single column; "
+            f"the columns are {self.listing()}"
+        )
+
+    def title_about(self, pattern: str) -> str:
+        """What the rows above the header say after one of these words."""
+        found = (re.search(rf"\b(?:{pattern})\b(.*)", title, re.I) for title in self.titles)
+        return next((match[1].strip(" :=") for match in found if match), "")
+
+    def rows_by(self, column: Column) -> dict[str, Ints]:
+        groups: dict[str, list[int]] = {}
+        for row, cell in enumerate(column.cells):
+            groups.setdefault(cell, []).append(row)
+        return {name: np.array(rows) for name, rows in groups.items()}
+
+
+def read_table(path: Path) -> Table:
+    sheets = read_sheets(path)
+    heads = [(sheet, list(islice(_filled(sheet.rows), _HEAD_ROWS))) for sheet in sheets]
+    heads = [(sheet, head) for sheet, head in heads if head]
+    if not heads:
+        raise InputError(f"{sheets[0].name if sheets else quote(str(path))} is empty")
+    # A cover sheet may hold a date or two; a table has a time in most of its rows.
+    timed = [(sheet, head) for sheet, head in heads if _timed_rows(head) >= max(2, len(head) / 2)]
+    sheet, head = timed[0] if timed else max(heads, key=lambda pair: len(pair[1]))
+    table = _build(sheet, head)
+    if len(timed) > 1:
+        table.warnings.append(f"{sheet.name} is the first of {len(timed)} sheets with a table")
+    return table
+
+
+def _filled(rows: Iterable[Row]) -> Iterable[Row]:
+    return (row for row in rows if any(row[1]))
+
+
+def _timed_rows(head: list[Row]) -> int:
+    return sum(any(map(is_time, cells)) for _, cells in head)
+
+
+def _build(sheet: Sheet, head: list[Row]) -> Table:
+    rows = [cells for _, cells in head]
+    top, body = (0, 1) if sheet.row_noun == "record" else _find_header(rows, sheet.name)
+    names = [" ".join(filter(None, parts)) for parts in zip_longest(*rows[top:body], fillvalue="")]
+    # In a workbook, a note beside the table shifts no cell.
+    width = len(names) if names and sheet.separator else max(map(len, rows[top:]))
+    columns: list[list[str]] = [[] for _ in range(width)]
+    lines: list[int] = []
+    overlong, warnings = set(), list(sheet.warnings)
+    for line, cells in chain(head[body:], _filled(sheet.rows)):
+        if cells == rows[top] and names:  # Exports that were joined end to end.
+            continue
+        if _is_remark(cells):
+            if not cells[0].startswith(("#", "```")) and len(warnings) < 3:
+                text = quote(" ".join(filter(None, cells)))
+                warnings.append(f"{sheet.name}, {sheet.row_noun} {line}: left out {text}")
+            continue
+        if len(cells) != width:
+            if sheet.separator and any(cells[width:]):
+                overlong.add(len(lines))
+            cells = cells[:width] + [""] * (width - len(cells))
+        lines.append(line)
+        for column, cell in zip(columns, cells, strict=True):
+            column.append(cell)
+        if len(lines) > MAX_ROWS:
+            raise too_many_rows(sheet.name)
+        if len(lines) * width > _MAX_CELLS:
+            raise InputError(f"{sheet.name} has more than {_MAX_CELLS:,} cells; cut it down")
+    if not lines:
+        raise InputError(f"{sheet.name} has a header but no rows")
+    if 2 * len(overlong) > len(lines):
+        raise InputError(
+            f"{sheet.name}, line {lines[min(overlong)]}: the rows have more cells than the header; "
+            "a number with a comma in it needs quotation marks, or semicolons between the cells"
+        )
+    named = list(map(Column, _unique(names, width), columns))
+    titles = [" ".join(filter(None, cells)) for cells in rows[:top]]
+    return Table(
+        sheet.name,
+        named,
+        lines,
+        titles,
+        frozenset(overlong),
+        sheet.row_noun,
+        sheet.separator,
+        warnings,
+    )
+
+
+def _find_header(rows: list[list[str]], name: str) -> tuple[int, int]:
+    """Where the header begins and ends; in a file without one, both are the first row of data."""
+    shapes = [_shape(cells) for cells in rows]
+    counts = Counter(shape for shape in reversed(shapes) if shape)
+    if not counts:
+        raise InputError(f"{name} has no rows with times and numbers in separate cells")
+    # Details above the table may hold dates and numbers too, but not in the same places throughout.
+    typical = max(counts, key=lambda s: (len(s) > 1, "time" in dict(s).values(), counts[s], len(s)))
+    first = shapes.index(typical)
+    timed = {(index, kind) for index, kind in typical if kind == "time"}
+
+    def labels(row: int) -> int:
+        cells = rows[row]
+        if len(cells) < 2 or timed & set(shapes[row]) or _is_units(cells):
+            return 0
+        over = (cell for cell, below in zip(cells, rows[first], strict=False) if below)
+        return sum(not is_missing(cell) and not is_number(cell) for cell in over)
+
+    top = max(reversed(range(first)), key=labels, default=None)
+    if top is None or not labels(top):
+        if first and len(rows[first - 1]) > 1 and _is_units(rows[first - 1]):
+            return first - 1, first
+        body = next(
+            row for row, shape in enumerate(shapes) if shape == typical or timed & set(shape)
+        )
+        return body, body
+    body = top + 1
+    while body < first and not shapes[body] and not rows[body][0].startswith("#"):
+        body += 1  # A second row of names, or a row of units.
+    return top, body
+
+
+def _shape(cells: list[str]) -> tuple[tuple[int, str], ...]:
+    kinds = ("number" if is_number(cell) else "time" if is_time(cell) else "" for cell in cells)
+    return tuple((index, kind) for index, kind in enumerate(kinds) if kind)
+
+
+def _is_units(cells: list[str]) -> bool:
+    """A row of units. `time,kw` is a header, so the other cells must be empty or formats."""
+    rest = [cell for cell in cells if cell and not _UNIT_CELL.fullmatch(cell)]
+    return all(re.search(r"yy|jj|hh|iso|^(text|string|datetime)$", cell, re.I) for cell in rest)
+
+
+def _is_remark(cells: list[str]) -> bool:
+    """A total or a comment: a row that begins as one, and has no time in it."""
+    first = cells[0] or next(filter(None, cells))
+    if first[0].isdigit():
+        return False
+    marked = first.startswith(("#", "```")) or _TOTAL.fullmatch(first)
+    return bool(marked) and not any(map(is_time, cells))
+
+
+def _unique(names: list[str], width: int) -> list[str]:
+    """A name for each column, by which a flag can tell it from the others."""
+    seen: Counter[str] = Counter()
+    unique = []
+    for number, name in enumerate(names + [""] * (width - len(names)), 1):
+        name = " ".join(name.split()) or f"column {number}"
+        seen[name] += 1
+        unique.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return unique
+
+
+def _bare(header: str) -> str:
+    return re.split(r"[(\[]", header)[0]
