@@ -44,7 +44,8 @@ def read_curve(path: Path, time_options: TimeOptions) -> tuple[Curve, list[str]]
     options = BaseOptions(column=columns[0].header, labels="start")
     readings = take_readings(table, "target", time_options, options, label)
     traced = trace(readings, np.arange(len(table.lines)))
-    assert isinstance(traced.series, Series)  # `_label` gives every row a date.
+    if not isinstance(traced.series, Series):
+        raise InputError(f"{table.name}: no row has both a date and a time of day")
     edges_s = traced.series.edges_s
     if edges_s[-1] - edges_s[0] > _LONGEST_S:
         raise InputError(f"{table.name} spans more than 7 days; a curve is one charge")

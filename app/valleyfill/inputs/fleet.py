@@ -3,26 +3,24 @@
 import math
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from datetime import UTC, datetime, tzinfo
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
 from pathlib import Path
 
 import numpy as np
 
 from valleyfill.errors import InputError
 from valleyfill.inputs.curve import read_curve
-from valleyfill.inputs.fleet_columns import FleetColumns, fleet_columns, no_column
+from valleyfill.inputs.fleet_columns import fleet_columns, no_column
 from valleyfill.inputs.headers import Column, is_missing
-from valleyfill.inputs.moments import Moment, read_moments
 from valleyfill.inputs.quantity import Quantity, read_quantity
 from valleyfill.inputs.settings import FleetOptions, TimeOptions
+from valleyfill.inputs.stays import Stays
 from valleyfill.inputs.table import Table, read_table
-from valleyfill.inputs.times import Times
 from valleyfill.inputs.transformers import refuse_several, rows_by_transformer
 from valleyfill.inputs.units import KW, KWH, Unit
 from valleyfill.inputs.wording import count, first_few, quote
 from valleyfill_core.request import Curve, Request
-from valleyfill_core.series import DAY_S
 
 _USUAL = (0.5, 500.0)
 """The kWh of a charge and the kW of a charger both lie within a factor of 1,000."""
@@ -103,7 +101,7 @@ class _Charges:
         self.curves: dict[str, Curve | str] = {}
         self.energy = _Amount.read(table, columns.energy, KWH, self.remarks)
         self.power = _Amount.read(table, columns.power, KW, self.remarks)
-        self.stays = _Stays(table, columns, time_options)
+        self.stays = Stays(table, columns.plug_in, columns.deadline, time_options)
 
     def fleet(self, rows: Iterable[int], name: str) -> FleetFile:
         rows = list(rows)
@@ -147,7 +145,7 @@ class _Charges:
         powers += [f"{self.default_kw:g} kW"] if self.default_kw else []
         parts = [
             f"id {columns.ev_id or 'by ' + self.table.row_noun}",
-            f"plug-in {columns.plug_in} and deadline {columns.deadline} {self.stays.zone_words}",
+            self.stays.understood,
             f"energy {self.energy or 'from the curves'}",
             f"power {', else '.join(powers) or 'from the curves'}",
         ]
@@ -162,10 +160,8 @@ class _Charges:
         try:
             if row in self.table.overlong:
                 raise ValueError("it has more cells than the header")
-            if plug_in is None:
-                raise ValueError(_no_time(self.columns.plug_in, row, "plug-in time"))
-            if deadline is None:
-                raise ValueError(_no_time(self.columns.deadline, row, "deadline"))
+            if plug_in is None or deadline is None:
+                raise ValueError(self.stays.fault(row))
             curve = self._curve(row)
             energy_kwh = self.energy.at(row) if self.energy else None
             power_kw = self.power.at(row) if self.power else None
@@ -216,41 +212,6 @@ class _Charges:
                 latest[typed[index]] = request, rows[index]
 
 
-class _Stays:
-    """Each row's plug-in time and deadline."""
-
-    def __init__(self, table: Table, columns: FleetColumns, options: TimeOptions) -> None:
-        arrival, departure = columns.plug_in, columns.deadline
-        starts, ends = read_moments(table, [arrival, departure], options.date_order)
-        if departure.borrows_date:
-            overnight = ends.clock_s < starts.clock_s
-            day_s = np.where(np.isnan(ends.day_s), starts.day_s + DAY_S * overnight, ends.day_s)
-            if departure.date and arrival.date and departure.date.header == arrival.date.header:
-                day_s = starts.day_s + DAY_S * overnight
-            ends = replace(ends, day_s=day_s)
-        starts, ends = _timed(table, arrival, starts), _timed(table, departure, ends)
-        # A zone that is named once, as in "Start (UTC),End", holds for both.
-        first, second = arrival.named_zone(table), departure.named_zone(table)
-        named = first or second
-        start_s, start_after_s = starts.instants(named or options.zone or UTC)
-        end_s, end_after_s = ends.instants(second or named or options.zone or UTC)
-        self.changed = {
-            row: moment.text(row)
-            for moment, moved in (
-                (departure, end_s - end_after_s),
-                (arrival, start_s - start_after_s),
-            )
-            for row in np.flatnonzero(np.abs(moved) > 0).tolist()
-        }
-        end_s = np.where(end_s < start_s, np.maximum(end_s, end_after_s), end_s)
-        self.start_s, self.end_s = start_s.tolist(), end_s.tolist()
-        self.shown_zone = options.zone or named or starts.own_zone() or UTC
-        self.zone_words = starts.describe_zone(named or options.zone)
-
-    def of(self, row: int) -> tuple[datetime | None, datetime | None]:
-        return _datetime(self.start_s[row]), _datetime(self.end_s[row])
-
-
 @dataclass(frozen=True)
 class _Amount:
     """A column of energy or power."""
@@ -292,30 +253,6 @@ class _Amount:
         if is_missing(self.quantity.column.cells[row]):
             return None
         raise ValueError(self.quantity.fault(row))
-
-
-def _timed(table: Table, moment: Moment, times: Times) -> Times:
-    """Refuses a column in which no row has both a date and a time of day."""
-    if moment.main.sample and np.isnan(times.day_s + times.clock_s).all():
-        row = moment.main.cells.index(moment.main.sample[0])
-        field = "plug_in" if moment.side == "start" else "deadline"
-        raise InputError(
-            f"{table.where(row)}: {quote(moment.text(row))} in {moment} is not a date with a time "
-            f"of day; name other columns with --fleet-column {field}=HEADER or {field}=DATE+TIME"
-        )
-    if moment.has_clock:
-        return replace(times, day_s=np.where(np.isnan(times.clock_s), np.nan, times.day_s))
-    return times
-
-
-def _no_time(moment: Moment, row: int, what: str) -> str:
-    if is_missing(moment.main.cells[row]):
-        return f"it has no {what}"
-    return f"its {what}, {quote(moment.text(row))}, is not a date and time"
-
-
-def _datetime(time_s: float) -> datetime | None:
-    return None if math.isnan(time_s) else datetime.fromtimestamp(time_s, UTC)
 
 
 def _unique(ids: list[str]) -> list[str]:

@@ -18,7 +18,7 @@ FLEET_FIELDS = ("ev_id", "plug_in", "deadline", "energy_kwh", "power_kw", "curve
 # Best first. A user or a charge point may charge two cars at once, so neither names an EV.
 _IDS = [
     "evid",
-    r"(charg(e|ing))?(session|transaction|event)(id|no|nr|number)?|ladevorgang(id|nr)?",
+    r"(charg(e|ing)|plugin)?(session|transaction|event)(id|no|nr|number)?|ladevorgang(id|nr)?",
     "id",
     r"(ev|vehicle|car|fahrzeug|auto)(id|name|no|nr|number)?|vin|(licen[cs]e)?plate|kennzeichen",
     "name",

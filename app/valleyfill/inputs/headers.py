@@ -9,11 +9,29 @@ from functools import cached_property
 from valleyfill.inputs.units import Unit, spaced, unit_in
 from valleyfill.inputs.wording import quote
 
-_MISSING = {"", "-", "--", "–", "—", "?", "na", "n/a", "n/e", "n.a.", "nan", "nat", "null", "none"}
+_MISSING = {
+    "",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    "na",
+    "n/a",
+    "n/e",
+    "#n/a",
+    "n.a.",
+    "nan",
+    "nat",
+    "null",
+    "none",
+}
 _PRICE = re.compile(
     r"[€$£¥]|price|preis|\b(?:prix|pris|prijs|precio|prezzo|tariff?|costs?|kosten|fee|lb?mp|rrp"
     r"|eur|euros?|usd|gbp|chf|nok|sek|dkk|pln|aud|cad|ct|cents?|pence|ore)\b"
 )
+# Any currency's sign or code, but not the name in "Energie/kWh".
+_PER_KWH = re.compile(r"(?<!\w)\w{1,3}\.? ?/ ?[km]wh", re.I)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +48,7 @@ class Column:
 
     @property
     def is_price(self) -> bool:
-        return bool(_PRICE.search(self.words) or re.search(r"/ ?[kM]Wh", self.header, re.I))
+        return bool(_PRICE.search(self.words) or _PER_KWH.search(self.header))
 
     @property
     def unit(self) -> Unit | None:
@@ -56,7 +74,7 @@ class Column:
 
 def words_of(header: str) -> str:
     """The header in plain lower-case words: `kWhDelivered` is `kwh delivered`."""
-    letters = unicodedata.normalize("NFKD", spaced(header[:300]).casefold().replace("ø", "o"))
+    letters = unicodedata.normalize("NFKD", spaced(header).casefold().replace("ø", "o"))
     plain = "".join(char for char in letters if not unicodedata.combining(char))
     return " ".join(re.findall(r"[^\W_]+|[€$£¥%°]", plain))
 

@@ -22,7 +22,7 @@ DEPARTURE = (
     r"deadline|plug(ged)? ?out\w*|unplug\w*|disconnect\w*|depart\w*|leaves?|due|ready"
     r"|abfahrt\w*|ausgesteckt|avreise"
 )
-_START = rf"{ARRIVAL}|\w*start\w*|\w*begin\w*|from|von|ab|debut|inicio|inizio|fra|van"
+_START = rf"{ARRIVAL}|\w*start\w*|\w*begin\w*|from|von|ab|anfang|debut|inicio|inizio|fra|van"
 _END = (
     rf"{DEPARTURE}|end(e|ed|ing|time|date|zeit\w*|datum)?|ladeende|stop\w*|finish\w*|to|until|bis"
     r"|fin|fine|slutt?|til|tot|eind\w*|he"

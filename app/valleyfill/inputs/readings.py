@@ -29,7 +29,7 @@ class Fault(NamedTuple):
 
     start_s: float
     end_s: float
-    outcome: Literal["open", "filled", "cut off", "left out"]
+    outcome: Literal["open", "filled", "cut off", "left out", "guessed"]
     text: str
 
 

@@ -25,6 +25,7 @@ _SUMMARIES = {
     "filled": ("filled", "short gap"),
     "cut off": ("cut off", "empty end"),
     "left out": ("left out", "row"),
+    "guessed": ("guessed the time of", "row"),
 }
 
 
@@ -54,8 +55,9 @@ class SeriesFile:
         values = self.series.on(grid)
         if isinstance(self.series, Series) and np.isnan(values).any():
             first, last = (instant(edge, self.zone) for edge in self.series.edges_s[[0, -1]])
+            empty = "".join(f" ({fault.text})" for fault in faults if fault.outcome == "cut off")
             raise InputError(
-                f"{self.name} covers {first} to {last}, but the horizon runs from "
+                f"{self.name} covers {first} to {last}{empty}, but the horizon runs from "
                 f"{instant(grid.origin_s, self.zone)} to {instant(grid.end_s, self.zone)}; "
                 "move it with --start and --hours"
             )

@@ -9,6 +9,7 @@ from valleyfill.inputs.moments import Moment, find_moments
 from valleyfill.inputs.numbers import is_number
 from valleyfill.inputs.stamps import is_time, read_stamp
 from valleyfill.inputs.table import Table
+from valleyfill.inputs.units import UNITS
 from valleyfill.inputs.wording import quote, quote_all
 
 Kind = Literal["base", "target", "limit", "prices"]
@@ -17,7 +18,7 @@ _LOAD = (
     r"\w*load|\w*last|demand|power|consumption|usage|energy|\w*verbrauch|\w*leistung|forbruk"
     r"|value|wert|import|export|target|limit"
 )
-_NOT_A_VALUE = r"(\w*id|index|no|nr|number|row|year|month|day|hour|minute|weekday|unnamed0|status)"
+_NOT_A_VALUE = r"id|no|nr|number|status|quality|unnamed|^(index|row|year|month|day|hour|weekday)$"
 _OTHER_QUANTITY = r"voltage|current|frequency|temp\w*|reactive|apparent|k?var?h?|hz|factor|cos"
 
 
@@ -27,7 +28,7 @@ def unfold_days(table: Table) -> Table:
     if len(clocks) < 12:
         return table
     labels = [column.header for column in clocks]
-    if read_stamp(labels[-1])[2] == 0:
+    if read_stamp(labels[-1]).clock_s == 0:
         labels[-1] = "24:00"
     others = [
         Column(column.header, [cell for cell in column.cells for _ in clocks])
@@ -75,26 +76,19 @@ def _fitness(moment: Moment) -> tuple[bool, bool, bool, bool]:
 
 def value_columns(table: Table, kind: Kind, taken: list[str]) -> list[Column]:
     """The columns that could hold the values, narrowed down as far as their headers allow."""
-    columns = [c for c in table.columns if c.header not in taken and c.mostly(is_number)]
-    columns = [c for c in columns if not c.is_named(_NOT_A_VALUE) or c.says(_LOAD)] or columns
+    numeric = [c for c in table.columns if c.header not in taken and c.mostly(is_number)]
+    amounts = [c for c in numeric if c.unit or c.says(_LOAD) or not c.says(_NOT_A_VALUE)]
     if kind == "prices":
-        stages = [
-            [c for c in columns if c.is_price],
-            [c for c in columns if c.is_named("price")],
-        ]
+        likely, clean_names = [c for c in amounts if c.is_price], {"price"}
     else:
-        loads = [c for c in columns if not c.is_price and not c.says(_OTHER_QUANTITY)]
-        stages = [
-            loads,
-            [c for c in loads if c.unit or c.says(_LOAD)],
-            [c for c in loads if c.is_named(rf"kw|{kind}(kw)?") and kind != "base"],
-            [c for c in loads if c.is_named("kw") and not c.header.endswith("]")],
-        ]
-    columns = next(filter(None, reversed(stages)), columns)
-    twins = [
-        c for c in table.columns for kept in columns if c.header.startswith(f"{kept.header} #")
-    ]
-    return list(dict.fromkeys(columns + twins))
+        amounts = [c for c in amounts if not c.is_price and (c.unit or not c.says(_OTHER_QUANTITY))]
+        likely, clean_names = [c for c in amounts if c.unit or c.says(_LOAD)], {"kw", kind}
+        # Beside "Solar (kW)", a column "Feeder 3" may well be the load.
+        if kind == "base" and not any(c.says(_LOAD) or c.words in UNITS for c in likely):
+            likely = []
+    # A header that occurs twice leaves as much doubt as two that differ.
+    clean = [c for c in numeric if c.header.partition(" #")[0] in clean_names - {"base"}]
+    return clean or likely or amounts or numeric
 
 
 def value_column(table: Table, kind: Kind, taken: list[str]) -> Column:

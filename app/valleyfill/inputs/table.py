@@ -20,6 +20,7 @@ from valleyfill_core.arrays import Ints
 _HEAD_ROWS = 200
 """The header lies within this many rows of the top."""
 _MAX_CELLS = 40_000_000
+_LONGEST_LABEL = 300
 _UNIT_CELL = re.compile(r"[(\[].*[)\]]|(in )?[kmg]?wh?|.{1,4}/[km]wh|utc|-", re.I)
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totale?|totaal|average|mean):?", re.I)
 
@@ -71,8 +72,8 @@ class Table:
 
     def title_about(self, pattern: str) -> str:
         """What the rows above the header say after one of these words."""
-        found = (re.search(rf"\b(?:{pattern})\b(.*)", title, re.I) for title in self.titles)
-        return next((match[1].strip(" :=") for match in found if match), "")
+        found = (re.search(rf"\b(?:{pattern})\b(?P<rest>.*)", title, re.I) for title in self.titles)
+        return next((match["rest"].strip(" :=") for match in found if match), "")
 
     def rows_by(self, column: Column) -> dict[str, Ints]:
         groups: dict[str, list[int]] = {}
@@ -140,7 +141,7 @@ def _build(sheet: Sheet, head: list[Row]) -> Table:
             "a number with a comma in it needs quotation marks, or semicolons between the cells"
         )
     named = list(map(Column, _unique(names, width), columns))
-    titles = [" ".join(filter(None, cells)) for cells in rows[:top]]
+    titles = [" ".join(filter(None, cells))[:_LONGEST_LABEL] for cells in rows[:top]]
     return Table(
         sheet.name,
         named,
@@ -157,6 +158,8 @@ def _find_header(rows: list[list[str]], name: str) -> tuple[int, int]:
     """Where the header begins and ends; in a file without one, both are the first row of data."""
     shapes = [_shape(cells) for cells in rows]
     counts = Counter(shape for shape in reversed(shapes) if shape)
+    if not counts and len(rows) == 1:
+        raise InputError(f"{name} has a header but no rows")
     if not counts:
         raise InputError(f"{name} has no rows with times and numbers in separate cells")
     # Details above the table may hold dates and numbers too, but not in the same places throughout.
@@ -210,7 +213,7 @@ def _unique(names: list[str], width: int) -> list[str]:
     seen: Counter[str] = Counter()
     unique = []
     for number, name in enumerate(names + [""] * (width - len(names)), 1):
-        name = " ".join(name.split()) or f"column {number}"
+        name = " ".join(name.split())[:_LONGEST_LABEL] or f"column {number}"
         seen[name] += 1
         unique.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
     return unique

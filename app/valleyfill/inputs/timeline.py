@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import tzinfo
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,11 +23,16 @@ class Pieces:
     rows: Ints
 
 
-def instants_in_sequence(times: Times, zone: tzinfo, marks_end: bool) -> tuple[Floats, Bools]:
-    """Each row's Unix time, and whether a clock change skips it.
+class Placed(NamedTuple):
+    """Each row's Unix time, whether a clock change skips it, and whether it had to be guessed."""
 
-    In the repeated hour, the order of the rows tells the first pass from the second.
-    """
+    instants_s: Floats
+    skipped: Bools
+    guessed: Bools
+
+
+def place(times: Times, zone: tzinfo, marks_end: bool) -> Placed:
+    """In the repeated hour, the order of the rows tells the first pass from the second."""
     before, after = times.instants(zone)
     wall_s, skipped = times.wall_s, before > after
     instants = before.copy()
@@ -34,7 +40,8 @@ def instants_in_sequence(times: Times, zone: tzinfo, marks_end: bool) -> tuple[F
     steps = np.sign(np.diff(wall_s[rows]))
     if steps.sum() < 0:
         rows = rows[::-1]
-    in_order = abs(steps.sum()) > 0.6 * len(steps)
+    # A file in order steps back too: once as the clocks do, or from day to day.
+    in_order = min((steps > 0).sum(), (steps < 0).sum()) <= max(1, 0.2 * len(steps))
     seen: set[float] = set()
     previous_s, second_pass = -np.inf, False
     for row in rows[(before < after)[rows]].tolist():
@@ -51,7 +58,7 @@ def instants_in_sequence(times: Times, zone: tzinfo, marks_end: bool) -> tuple[F
         closing = rows[((old < new) & (before == after))[rows]]
         twice = closing[:-1][np.diff(wall_s[closing]) == 0]
         instants[twice] = old[twice] + 1
-    return instants, skipped
+    return Placed(instants, skipped, (before < after) & (not in_order))
 
 
 def usual_step_s(labels_s: Floats) -> float:
@@ -113,8 +120,7 @@ def gaps(values: Floats) -> list[tuple[int, int]]:
 def fill(edges_s: Floats, values: Floats, gap: tuple[int, int], lowest: bool) -> None:
     """Fills a gap with a straight line between its neighbours, or with the lower of them."""
     first, end = gap
-    middles = (edges_s[first - 1 : end + 1] + edges_s[first : end + 2]) / 2
-    around = values[[first - 1, end]]
-    values[first:end] = (
-        around.min() if lowest else np.interp(middles[1:-1], middles[[0, -1]], around)
-    )
+    around = np.array([index for index in (first - 1, end) if 0 <= index < len(values)])
+    middles_s = (edges_s[first:end] + edges_s[first + 1 : end + 1]) / 2
+    line = np.interp(middles_s, (edges_s[around] + edges_s[around + 1]) / 2, values[around])
+    values[first:end] = values[around].min() if lowest else line

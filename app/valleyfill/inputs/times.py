@@ -67,7 +67,10 @@ def read_times(
     day_first, month_first = np.isnan(mdy_s) > np.isnan(dmy_s), np.isnan(dmy_s) > np.isnan(mdy_s)
     either = np.abs(dmy_s - mdy_s) > 0
     if day_first.any() != month_first.any():
-        order = "dmy" if day_first.any() else "mdy"
+        # The flag may be meant for another file, but one odd date does not overrule it.
+        proofs = np.unique(np.fmax(dmy_s, mdy_s)[day_first | month_first])
+        if order is None or len(proofs) > 1 or not either.any():
+            order = "dmy" if day_first.any() else "mdy"
     elif order is None and day_first.any():
         raise InputError(
             f"{first(month_first)} has the month first, but {quote(cells[day_first.argmax()])} "

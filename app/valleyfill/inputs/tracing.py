@@ -62,9 +62,13 @@ class _Tracer:
         readings = self.readings
         skipped = np.zeros(len(self.rows), bool)
         if not self.daily:
-            self.labels_s, skipped = timeline.instants_in_sequence(
-                self.times, readings.zone, readings.marks_end
-            )
+            placed = timeline.place(self.times, readings.zone, readings.marks_end)
+            self.labels_s, skipped = placed.instants_s, placed.skipped
+            for row, time_s in zip(
+                self.rows[placed.guessed], self.labels_s[placed.guessed], strict=True
+            ):
+                text = f"{self.table.place(row)}: its hour occurs twice, and the rows have no order"
+                self.faults.append(Fault(time_s, time_s + 1, "guessed", text))
         elif (self.times.clock_s == 0).any():
             skipped = self.times.clock_s == DAY_S  # It only closes the day.
         readable = np.flatnonzero(~np.isnan(self.labels_s))
@@ -101,9 +105,8 @@ class _Tracer:
                 self.clashes.setdefault(kept, repeat)
         self.rows, self.labels_s = rows[new], self.labels_s[new]
         if 2 * len(self.clashes) > len(self.rows):
-            row, other = next(iter(self.clashes.items()))
             raise InputError(
-                f"{self.table.name}, {self._clash(row, other)}, and so it goes on; "
+                f"{self.table.name}, {self._clash(min(self.clashes))}, and so it goes on; "
                 "keep the rows of one meter, each with a date and a time of day"
             )
 
@@ -140,38 +143,36 @@ class _Tracer:
         return values / lengths_s * 3600 if self.readings.is_energy else values
 
     def _fill_gaps(self, pieces: Pieces, values: Floats) -> Series:
-        """Fills the short gaps, and cuts off those at either end."""
+        """Fills the short gaps, and cuts off the long ones at either end."""
         edges_s = pieces.edges_s
-        known = np.flatnonzero(~np.isnan(values))
-        if not len(known):
+        if np.isnan(values).all():
             raise InputError(f"{self.table.name}, {self._cause(pieces, 0, len(values))}")
+        if self.readings.is_register:  # Its last reading only closes the row before.
+            values = values[:-1]
         for first, end in timeline.gaps(values):
-            start_s, end_s = float(edges_s[first]), float(edges_s[end])
-            rows = self.rows[pieces.rows[first:end][pieces.rows[first:end] >= 0]].tolist()
-            clash = next((row for row in rows if row in self.clashes), None)
-            gap = f"{self._cause(pieces, first, end)} ({duration(end_s - start_s)} from "
-            gap += f"{self._time(start_s)})"
-            if clash is not None:
-                mend = "give --tz if a clock change repeats it, or remove one"
-                text = f"{self._clash(clash, self.clashes[clash])}; {mend}"
-                self.faults.append(Fault(start_s, end_s, "open", text))
-            elif first > 0 and end < len(values) and end_s - start_s <= SHORT_GAP_S:
+            fault = self._judge_gap(pieces, first, end, at_rim=first == 0 or end == len(values))
+            if fault.outcome == "filled":
                 timeline.fill(edges_s, values, (first, end), self.readings.kind == "limit")
-                self.faults.append(Fault(start_s, end_s, "filled", gap))
-            elif first > 0 and end < len(values):
-                text = (
-                    f"{gap}, a gap too long to fill; "
-                    "mend it, or plan other hours with --start and --hours"
-                )
-                self.faults.append(Fault(start_s, end_s, "open", text))
-            elif not self.readings.is_register:
-                self._note_rim(rows, edges_s[end if first == 0 else first], gap)
-        return Series(edges_s[known[0] : known[-1] + 2], values[known[0] : known[-1] + 1])
+            self.faults.append(fault)
+        first, last = np.flatnonzero(~np.isnan(values))[[0, -1]]
+        return Series(edges_s[first : last + 2], values[first : last + 1])
 
-    def _note_rim(self, rows: list[int], edge_s: float, gap: str) -> None:
-        """Rows without values before or after the data shorten a horizon that reaches them."""
-        if rows and not self.daily:
-            self.faults.append(Fault(edge_s - 1, edge_s + 1, "cut off", gap))
+    def _judge_gap(self, pieces: Pieces, first: int, end: int, at_rim: bool) -> Fault:
+        start_s, end_s = float(pieces.edges_s[first]), float(pieces.edges_s[end])
+        indices = pieces.rows[first:end]
+        for row in self.rows[indices[indices >= 0]].tolist():
+            if row in self.clashes:
+                mend = "give --tz if a clock change repeats it, or remove one"
+                return Fault(start_s, end_s, "open", f"{self._clash(row)}; {mend}")
+        extent = f"{duration(end_s - start_s)} from {self._time(start_s)}"
+        gap = f"{self._cause(pieces, first, end)} ({extent})"
+        if end_s - start_s <= SHORT_GAP_S:
+            return Fault(start_s, end_s, "filled", gap)
+        if at_rim and not self.daily:
+            # It concerns a horizon that only touches it, as that may have been cut to fit.
+            return Fault(start_s - 1, end_s + 1, "cut off", gap)
+        mend = "mend it, or plan other hours with --start and --hours"
+        return Fault(start_s, end_s, "open", f"{gap}, a gap too long to fill; {mend}")
 
     def _middle_day(self, series: Series, step: str) -> Traced:
         faults = [
@@ -200,7 +201,8 @@ class _Tracer:
             return f"{self.table.place(row)}: the next meter reading is missing or lower"
         return f"{self.table.place(row)}: {self.readings.quantity.fault(row)}"
 
-    def _clash(self, row: int, other: int) -> str:
+    def _clash(self, row: int) -> str:
+        other = self.clashes[row]
         return (
             f"{self.table.place(other)}: {quote(self.readings.label.text(other))} is also the "
             f"time of {self.table.place(row)}, with another value"

@@ -87,9 +87,9 @@ def header_zone(text: str) -> tzinfo | None:
             return ZoneInfo(place)
     if "bst" in words:
         return ZoneInfo("Europe/London")
-    # "West" is more often a region, and "est" an estimate, unless they stand in brackets.
+    # "West" is more often a region, and "est" an estimate, unless it stands by itself.
     names = [word for word in _HOURS if word in words - {"west"}]
-    if "est" in names and not re.search(r"(^|[(\[_]|time:? |zone:? )est\b", text):
+    if "est" in names and not re.search(r"(^|[(\[_]|time:? |zone:? )est\b(?![. ]+[a-z])", text):
         names.remove("est")
     return cell_zone(names[0]) if names else None
 
