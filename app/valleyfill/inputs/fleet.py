@@ -86,11 +86,8 @@ class _Charges:
     """The columns of a fleet file, each read whole."""
 
     def __init__(self, path: Path, time_options: TimeOptions, options: FleetOptions) -> None:
-        self.folder, self.time_options, self.default_kw = (
-            path.parent,
-            time_options,
-            options.power_kw,
-        )
+        self.folder, self.time_options = path.parent, time_options
+        self.default_kw = options.power_kw
         self.table = table = read_table(path)
         self.columns = columns = fleet_columns(table, options.columns)
         if not (columns.energy or columns.curve):

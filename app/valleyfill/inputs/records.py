@@ -1,16 +1,23 @@
 """Lays the records of a JSON file out as rows, under a row of their keys."""
 
 import json
+import re
 from collections.abc import Iterator
 
 from valleyfill.errors import InputError
 
 _MAX_KEYS = 200
+# A comment or a code fence. No string in JSON runs over a line end, so this is never data.
+_REMARK = re.compile(r"^[ \t]*(//|```).*", re.MULTILINE)
+
+
+def is_json(text: str) -> bool:
+    return bool(re.match(r'\s*(\{\s*["}]|\[\s*[{\[\]])', _REMARK.sub("", text[:2000])))
 
 
 def json_rows(text: str, name: str) -> Iterator[list[str]]:
     try:
-        records = max(_lists_of_records(_load(text)), key=len, default=[])
+        records = max(_lists_of_records(_load(_REMARK.sub("", text))), key=len, default=[])
         flat = [dict(_cells(record)) for record in records]
     except json.JSONDecodeError as error:
         raise InputError(f"{name}, line {error.lineno}: the JSON is broken: {error.msg}") from None

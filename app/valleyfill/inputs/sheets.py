@@ -11,7 +11,7 @@ from pathlib import Path
 
 from valleyfill.errors import InputError
 from valleyfill.inputs.numbers import is_number
-from valleyfill.inputs.records import json_rows
+from valleyfill.inputs.records import is_json, json_rows
 from valleyfill.inputs.stamps import is_time
 from valleyfill.inputs.wording import printable
 from valleyfill.inputs.workbook import workbook_sheets
@@ -60,7 +60,7 @@ def read_sheets(path: Path) -> list[Sheet]:
         if data.startswith(mark):
             raise InputError(f"{name} is {advice}")
     text, warnings = _decode(data, name)
-    if re.match(r'\s*(\{\s*["}]|\[\s*[{\[\]])', text):
+    if is_json(text):
         return [Sheet(name, enumerate(json_rows(text, name)), "record", "", warnings)]
     if re.match(r"\s*<[?!a-zA-Z]", text):
         raise InputError(f"{name} is XML or a web page; export the table as CSV or .xlsx")

@@ -92,6 +92,7 @@ LAYOUTS = {
     "joined exports": CLEAN.replace("\n2024-03-15T14", "\ntime,kw\n2024-03-15T14"),
     "JSON": '{"data": [' + rows("", '{{"t": {unix}, "load": {{"kw": {v}}}}},')[:-1] + "]}",
     "JSON lines": rows("", '{{"time": "2024-03-15T{h}:00Z", "kw": {v}}}'),
+    "JSON with a comment": rows("// synthetic", '{{"time": "2024-03-15T{h}:00Z", "kw": {v}}}'),
     "JSON columns": '{"unix_seconds": [1710504000, 1710507600, 1710511200], "kw": [1.5, 1200, -3]}',
     "UTF-16": CLEAN.encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
