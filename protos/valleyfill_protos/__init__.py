@@ -1,1 +1,3 @@
-__all__: list[str] = []
+"""The wire protocol. Its public face is the .proto files and their stubs in `v1`."""
+
+__all__ = ["v1"]

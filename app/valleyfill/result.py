@@ -1,0 +1,72 @@
+"""All that a command has found out, from which its files and its summary are made."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+
+import numpy as np
+
+from valleyfill.inputs import InvalidRow
+from valleyfill_client.plan import Plan
+from valleyfill_core.arrays import Floats
+from valleyfill_core.cost import Cost
+from valleyfill_core.request import Request
+from valleyfill_server import footprint
+from valleyfill_server.forecast import Forecast, Outlook
+from valleyfill_server.outcome import Outcome
+from valleyfill_server.transformer import Transformer
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    method: str
+    forecast: Forecast
+    outlook: Outlook
+    plans: Sequence[Plan]
+    """One for each valid EV in the horizon."""
+    ev_kw: Floats
+    cost: Cost
+    """The objective in use."""
+    outcome: Outcome | None
+    """The negotiation that made this very plan. None if no single one did."""
+    requests: Sequence[Request] | None = None
+    """In the order of `plans`. None on a server, which knows no windows."""
+    zone: tzinfo = UTC
+    invalid: Sequence[InvalidRow] = ()
+    outside: int = 0
+    """How many rows lay wholly outside the horizon."""
+    warnings: Sequence[str] = ()
+    hindsight: "Result | None" = None
+    """For a replay: the plan made with every arrival known."""
+    negotiations: int = 1
+    rounds: int = 0
+
+    @property
+    def total_kw(self) -> Floats:
+        return self.outlook.base_kw + self.ev_kw
+
+
+def result_of(
+    transformer: Transformer, plans: Sequence[Plan], requests: Sequence[Request] | None
+) -> Result:
+    """The result of a transformer that has finished its fixed horizon."""
+    outlook, outcome = transformer.outlook, transformer.outcome
+    members = transformer.roster.members.values()
+    ev_kw = footprint.load_w(members, outlook.grid) / 1000
+    rounds = len(outcome.rounds) if outcome else 0
+    # An EV may since have left, or have taken a start of its own.
+    if outcome and not np.allclose(
+        outcome.total_kw, outlook.base_kw + ev_kw, rtol=1e-12, atol=1e-6
+    ):
+        outcome = None
+    return Result(
+        method=transformer.settings.method,
+        forecast=transformer.forecast,
+        outlook=outlook,
+        plans=plans,
+        ev_kw=ev_kw,
+        cost=transformer.forecast.cost(outlook, footprint.mean_kw(members, outlook.grid)),
+        outcome=outcome,
+        requests=requests,
+        rounds=rounds,
+    )

@@ -1,0 +1,245 @@
+"""One EV as its gateway knows it: its request, the start that it is acting on, and its rules.
+
+Times ending in `_s` are on the transformer's clock. The request and the plan are on the gateway's.
+"""
+
+import math
+from dataclasses import dataclass
+from datetime import datetime
+from random import Random
+
+from valleyfill_client.plan import Origin, Plan, Status
+from valleyfill_core import shape as shapes
+from valleyfill_core.grid import MAX_SLOTS, Grid
+from valleyfill_core.request import Request
+from valleyfill_core.shape import Window
+from valleyfill_protos.messages import Offer, Vehicle, Verdict
+
+LATE_S = 30.0
+"""An offered start may lie this far back, and still be taken."""
+PATIENCE_S = 60.0
+"""How long an EV with time to spare waits for a lost transformer."""
+LEAST_PATIENCE_S = 15.0
+"""How long even an EV with none does."""
+START_GRACE_S = 300.0
+"""How long after its start an EV may draw nothing before it counts as not started."""
+IDLE_KW = 0.1
+LONGEST_HOLD_S = 3 * 86_400
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    """What a gateway knows of its transformer."""
+
+    grid: Grid | None = None
+    live: bool = True
+    offset_s: float = 0.0
+    """The transformer's clock less the gateway's."""
+
+
+@dataclass(eq=False, slots=True)
+class Car:
+    request: Request
+    revision: int
+    waiting_since_s: float
+    start_s: float | None = None
+    origin: Origin = Origin.TRANSFORMER
+    verdict: Verdict | None = None
+    hold_until_s: float | None = None
+    offer_seen: int = 0
+    frozen: bool = False
+    metered: tuple[float, float] | None = None
+    """The power in kW and the duration that its meter suggests, where that is not the plan's."""
+
+    def revise(self, revision: int, now_s: float, start_s: float | None = None) -> None:
+        """Void every offer so far."""
+        self.revision, self.waiting_since_s, self.start_s = revision, now_s, start_s
+        self.verdict = self.hold_until_s = self.metered = None
+        if start_s is None:
+            self.origin = Origin.TRANSFORMER
+
+    def has_begun(self, setting: Setting, now_s: float) -> bool:
+        return self._on_clock(setting) and self.start_s is not None and self.start_s <= now_s
+
+    def stay_s(self, setting: Setting, now_s: float) -> tuple[float, float]:
+        """The plug-in time and the deadline.
+
+        Where the two clocks differ, the request may be meant by either. The car must be ready by
+        both, and is there once either says so.
+        """
+        plug_in_s, early_s = self.request.plug_in.timestamp(), min(0, setting.offset_s)
+        there = plug_in_s + early_s <= now_s
+        return (
+            plug_in_s + (early_s if there else max(0, setting.offset_s)),
+            self.request.deadline.timestamp() + early_s,
+        )
+
+    def window(self, setting: Setting, grid: Grid, now_s: float) -> Window:
+        """The starts that suit it. On a live transformer there may be none: `last` < `first`."""
+        if not self._on_clock(setting):
+            return shapes.window(self.request, grid)
+        # Nobody stops a car at its deadline, so the transformer is told of the whole charge.
+        energy_kwh = self.request.energy_kwh
+        if self.metered:
+            shape = shapes.steady(*self.metered, grid.slot_s)
+        else:
+            shape = shapes.shape_of(self.request, grid.slot_s, energy_kwh)
+        plug_in_s, deadline_s = self.stay_s(setting, now_s)
+        last = min(grid.slots, grid.floor(deadline_s)) - len(shape)
+        return Window(grid.ceil(max(plug_in_s, now_s)), last, shape, energy_kwh)
+
+    def vehicle(self, setting: Setting, grid: Grid, now_s: float) -> Vehicle | None:
+        """What the transformer is told. None while the EV is of no concern to it."""
+        window, urgent_s = self.window(setting, grid, now_s), None
+        length = len(window.shape)
+        if not setting.live:
+            short_kwh = self.request.energy_kwh - window.energy_kwh
+        elif self.start_s is not None:
+            if grid.ceil(self.start_s) + length < 0:
+                return None
+            short_kwh = self.request.energy_kwh - self._delivered_kwh(setting, now_s)
+        else:
+            short_kwh = 0.0
+            plug_in_s, deadline_s = self.stay_s(setting, now_s)
+            if window.first + length > grid.floor(deadline_s) or length >= grid.slots:
+                urgent_s = plug_in_s if plug_in_s > now_s else 0.0
+            if window.first > 1 and window.first + length > grid.slots:
+                return None
+        return Vehicle(
+            self.request.ev_id,
+            self.revision,
+            window.shape.mean_w,
+            window.shape.peak_w,
+            short_kwh * 1000,
+            self.start_s,
+            self.frozen and self.start_s is not None,
+            urgent_s,
+            self.offer_seen,
+        )
+
+    def consider(self, offer: Offer, setting: Setting, grid: Grid, now_s: float) -> None:
+        """Take an offer or decline it. Either way it is acknowledged."""
+        self.offer_seen = offer.number
+        if self.start_s is not None and (self.frozen or self.has_begun(setting, now_s)):
+            return
+        if offer.verdict == Verdict.GRANTED and not self.suits(offer.start_s, setting, grid, now_s):
+            return
+        self.verdict, self.origin = offer.verdict, Origin.TRANSFORMER
+        self.start_s = offer.start_s if offer.verdict == Verdict.GRANTED else None
+        self.hold_until_s = None
+        if offer.verdict == Verdict.UNPLACED and setting.live:
+            self.hold_until_s = min(offer.hold_until_s or now_s, now_s + LONGEST_HOLD_S)
+
+    def suits(self, start_s: float | None, setting: Setting, grid: Grid, now_s: float) -> bool:
+        window = self.window(setting, grid, now_s)
+        if start_s is None or not window.shape:
+            return start_s is None and not window.shape
+        if not setting.live:
+            slot = grid.floor(start_s)
+            return grid.time_s(slot) == start_s and window.first <= slot <= window.last
+        plug_in_s, deadline_s = self.stay_s(setting, now_s)
+        earliest_s = max(plug_in_s, now_s)
+        latest_s = max(self._latest_s(deadline_s), earliest_s + LATE_S)
+        return max(plug_in_s - abs(setting.offset_s), now_s - LATE_S) <= start_s <= latest_s + 1e-3
+
+    def fallback_due_s(self, setting: Setting, now_s: float, unlinked_s: float | None) -> float:
+        """When it stops waiting for a plan. `unlinked_s` is when the link was lost, if it is."""
+        if self.start_s is not None or self.verdict == Verdict.GRANTED:
+            return math.inf
+        if self.hold_until_s is not None:
+            return self.hold_until_s
+        plug_in_s, deadline_s = self.stay_s(setting, now_s)
+        never_live = setting.grid is None or not setting.live
+        if self.verdict == Verdict.UNPLACED or (never_live and deadline_s <= self.waiting_since_s):
+            return math.inf
+        # A transformer can be there and yet commit nothing, as when its disk is full.
+        due_s = self._latest_s(deadline_s) - PATIENCE_S
+        if unlinked_s is None:
+            return max(due_s, self.waiting_since_s + PATIENCE_S) if setting.live else math.inf
+        since_s = max(self.waiting_since_s, unlinked_s)
+        due_s = min(due_s, max(plug_in_s - PATIENCE_S, since_s + PATIENCE_S))
+        # A link that comes and goes must not put this off for ever.
+        return max(due_s, min(since_s + LEAST_PATIENCE_S, self.waiting_since_s + PATIENCE_S))
+
+    def fall_back(self, setting: Setting, now_s: float, random: Random) -> None:
+        """Take a random feasible start, so that cars without a transformer do not herd."""
+        plug_in_s, deadline_s = self.stay_s(setting, now_s)
+        earliest_s = max(plug_in_s, now_s)
+        grid = setting.grid or Grid(0, 900, MAX_SLOTS)
+        first, last = grid.ceil(earliest_s), grid.floor(self._latest_s(deadline_s))
+        start_s = grid.time_s(random.randint(first, last)) if first <= last else earliest_s
+        self.revise(random.getrandbits(64), now_s, float(start_s))
+        self.origin = Origin.FALLBACK
+
+    def charge_now(self, now_s: float, random: Random) -> None:
+        self.revise(random.getrandbits(64), now_s, now_s)
+        self.origin = Origin.IMMEDIATE
+
+    def meter(
+        self, power_kw: float, energy_kwh: float, setting: Setting, now_s: float, random: Random
+    ) -> None:
+        """Bring the plan in line with a reading: the power now, and the energy since plug-in."""
+        drawing = power_kw > IDLE_KW
+        if self.start_s is None or now_s < self.start_s - START_GRACE_S:
+            if drawing:
+                self.charge_now(now_s, random)
+            return
+        elapsed_s = now_s - self.start_s
+        missing_kwh = self.request.energy_kwh - energy_kwh
+        if not drawing and elapsed_s < self.request.start_delay_s + START_GRACE_S:
+            return
+        if not drawing and not self.metered and energy_kwh < min(IDLE_KW, missing_kwh):
+            self.revise(random.getrandbits(64), now_s)
+            return
+        slot_s = setting.grid.slot_s if setting.grid else 900
+        # A tapering car would seem to need for ever, so its pace has a floor.
+        left_s = missing_kwh / max(power_kw, self.request.power_kw / 4) * 3600
+        seconds = elapsed_s + (max(left_s, 60) if drawing else 0)
+        seconds = min(max(seconds, 1), (MAX_SLOTS - 1) * slot_s)
+        planned_s = shapes.duration_s(self.request, self.request.energy_kwh)
+        known_s = self.metered[1] if self.metered else planned_s
+        resized = math.ceil(seconds / slot_s) != math.ceil(known_s / slot_s)
+        if resized and (drawing or seconds < known_s):
+            self.metered = self.request.power_kw, seconds
+
+    def plan(self, setting: Setting, now_s: float) -> Plan:
+        request, energy_kwh = self.request, self._delivered_kwh(setting, now_s)
+        short_kwh = request.energy_kwh - energy_kwh
+        start = end = None
+        if self.start_s is not None:
+            seconds = self.metered[1] if self.metered else shapes.duration_s(request, energy_kwh)
+            start = self._local(self.start_s, setting)
+            end = self._local(self.start_s + seconds, setting)
+        if self.start_s is not None or self.verdict == Verdict.GRANTED:
+            status = Status.SHORT if short_kwh > 1e-6 else Status.SCHEDULED
+        else:
+            status = _STATUS.get(self.verdict, Status.WAITING)
+        hold = None if self.hold_until_s is None else self._local(self.hold_until_s, setting)
+        power_kw = request.power_kw
+        return Plan(
+            request.ev_id, status, start, end, power_kw, energy_kwh, short_kwh, self.origin, hold
+        )
+
+    def _on_clock(self, setting: Setting) -> bool:
+        """False for a plan on a fixed horizon, which knows no present."""
+        return setting.live or self.origin != Origin.TRANSFORMER
+
+    def _latest_s(self, deadline_s: float) -> float:
+        duration_s = shapes.duration_s(self.request, self.request.energy_kwh)
+        return deadline_s - duration_s - self.request.start_delay_s
+
+    def _delivered_kwh(self, setting: Setting, now_s: float) -> float:
+        if self.start_s is None:
+            return 0.0
+        if setting.grid and not self._on_clock(setting):
+            return shapes.window(self.request, setting.grid).energy_kwh
+        return shapes.energy_within(self.request, self.stay_s(setting, now_s)[1] - self.start_s)
+
+    def _local(self, time_s: float, setting: Setting) -> datetime:
+        return datetime.fromtimestamp(time_s - setting.offset_s, self.request.plug_in.tzinfo)
+
+
+_STATUS: dict[Verdict | None, Status] = {
+    Verdict.UNPLACED: Status.UNPLACED,
+    Verdict.DROPPED: Status.DROPPED,
+}

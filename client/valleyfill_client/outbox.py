@@ -1,0 +1,58 @@
+"""What a gateway has told the transformer in one session, and what of that is yet unconfirmed.
+
+Each update holds every unconfirmed EV, and is repeated until it is heard. So no message needs to
+arrive, nor to arrive once or in order.
+"""
+
+import math
+
+from valleyfill_protos.messages import Update, Vehicle
+
+FIRST_RESEND_S = 5.0
+LONGEST_RESEND_S = 60.0
+
+
+class Outbox:
+    def __init__(self) -> None:
+        self.told: dict[str, Vehicle] = {}
+        self.unheard: dict[str, int] = {}
+        """For each unconfirmed EV, the first update that carries its present state."""
+        self.sequence = self.heard = 0
+        self.sent_s = 0.0
+        """When the newest update was first sent."""
+        self.resend_s = math.inf
+        self._has_news = False
+        self._resend_after_s = FIRST_RESEND_S
+
+    def tell(self, vehicle: Vehicle) -> None:
+        if vehicle != self.told.get(vehicle.ev_id):
+            self.told[vehicle.ev_id] = vehicle
+            self.unheard[vehicle.ev_id] = self.sequence + 1
+            self._has_news = True
+
+    def ping(self) -> None:
+        """Send an update, even an empty one, unless one is on its way."""
+        self._has_news |= self.heard == self.sequence
+
+    def take_update(self, now_s: float) -> Update | None:
+        if self._has_news:
+            self.sequence, self.sent_s = self.sequence + 1, now_s
+            self._has_news, self._resend_after_s = False, FIRST_RESEND_S
+        elif now_s >= self.resend_s:
+            self._resend_after_s = min(2 * self._resend_after_s, LONGEST_RESEND_S)
+        else:
+            return None
+        self.resend_s = now_s + self._resend_after_s
+        return Update(self.sequence, tuple(self.told[ev_id] for ev_id in self.unheard))
+
+    def confirm(self, heard: int) -> list[str]:
+        """Note what the transformer has heard. Gives the EVs that it now knows to have left."""
+        self.heard = min(heard, self.sequence)
+        if self.heard == self.sequence:
+            self.resend_s = math.inf
+        gone = []
+        for ev_id in [ev_id for ev_id, first in self.unheard.items() if first <= self.heard]:
+            del self.unheard[ev_id]
+            if self.told[ev_id].left:
+                gone.append(self.told.pop(ev_id).ev_id)
+        return gone

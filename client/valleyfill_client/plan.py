@@ -1,0 +1,44 @@
+"""What an EV is to do."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    WAITING = "waiting"
+    """It has no plan yet, or no longer."""
+    SCHEDULED = "scheduled"
+    """It gets all its energy by its deadline."""
+    SHORT = "short"
+    """It starts at once, and still misses `short_kwh` at its deadline."""
+    UNPLACED = "unplaced"
+    """The limit leaves no room for it."""
+    DROPPED = "dropped"
+    """Its proposals did not reach the transformer in time."""
+
+
+class Origin(StrEnum):
+    TRANSFORMER = "transformer"
+    FALLBACK = "fallback"
+    """No plan came in time, so the EV chose a start itself."""
+    IMMEDIATE = "immediate"
+    """The EV was told to charge now, or its meter shows that it does."""
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """Times are on the gateway's own clock, in the zone of the request's plug-in time."""
+
+    ev_id: str
+    status: Status
+    start: datetime | None
+    end: datetime | None
+    """When it should have `energy_kwh`. This is no order to stop."""
+    power_kw: float
+    energy_kwh: float
+    """What the plan delivers by the deadline."""
+    short_kwh: float
+    origin: Origin = Origin.TRANSFORMER
+    hold_until: datetime | None = None
+    """For an unplaced EV on a live transformer: wait until then, unless a newer plan comes."""

@@ -1,0 +1,128 @@
+"""A lower bound on the objective, proved from the EVs' answers alone.
+
+A convex cost C lies above its tangent at any load x. Take prices λ = ∇C(x) + μ, with a toll μ ≥ 0
+on the limit, and let v be the load when every EV takes its cheapest start under λ. No schedule y
+is cheaper than v under λ, and one within the limit has μ·(y − limit) ≤ 0. So
+
+    C(y) ≥ C(x) + ∇C(x)·(v − x) + μ·(v − limit)
+
+When flattening, that is 2x·v − x·x. It holds for any x and μ, and is tight at the optimum of the
+convex relaxation. So the next x is the best mix of all the loads seen so far.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import nnls
+
+from valleyfill_core.arrays import Bools, Floats, Ints
+from valleyfill_core.book import Book
+from valleyfill_core.cost import Quadratic
+from valleyfill_core.signal import NO_START
+
+_REFINEMENTS = 20
+"""Steps toward the best mix under a limit or a general cost. Fewer only loosen the bound."""
+_MOST_LOADS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class _Probe:
+    prices: Floats
+    constant: float
+    """The bound is this plus prices·v."""
+    cheapest: NDArray[np.int16]
+
+
+class Certificate:
+    """Asks one probe at a time, and keeps asking until each EV that is expected has answered."""
+
+    def __init__(self, book: Book) -> None:
+        self._book = book
+        self._loads_kw = [book.total_w / 1000]
+        self._toll = np.zeros(book.slots)
+        self._asked = self._next_probe()
+        self._answered: list[_Probe] = []
+        self._best: float | None = None
+
+    @property
+    def probe(self) -> Floats:
+        return self._asked.prices
+
+    def record(self, cheapest: Ints, expected: Bools) -> float | None:
+        """Take a round's answers, after the book has. Gives the best bound so far."""
+        book, asked = self._book, self._asked
+        if abs(book.total_w.sum() / 1000 - self._loads_kw[-1].sum()) > 5e-4:
+            # Other EVs are placed now, and what was found for the last ones says nothing of these.
+            self._loads_kw, self._best = [], None
+        self._loads_kw.append(book.total_w / 1000)
+        np.copyto(asked.cheapest, cheapest, where=cheapest >= 0, casting="unsafe")
+        if not (expected & (asked.cheapest < 0)).any():
+            self._loads_kw.append(self._cheapest_load_kw(asked))
+            bound = self._bound(asked, self._loads_kw[-1])
+            self._best = bound if self._best is None else max(bound, self._best)
+            self._answered.append(asked)
+            self._asked = self._next_probe()
+        return self._best
+
+    def conclude(self) -> tuple[float | None, int]:
+        """The bound for the EVs that the book now places, and how many of them did not answer.
+
+        It holds given the load of those. The EVs placed may have changed since a probe was
+        answered, so the bounds are worked out anew.
+        """
+        placed = self._book.starts >= 0
+        probes = self._answered
+        silent = [int((placed & (probe.cheapest < 0)).sum()) for probe in probes]
+        fewest = min(silent, default=int(placed.sum()))
+        bounds = (
+            self._bound(probe, self._cheapest_load_kw(probe))
+            for probe, count in zip(probes, silent, strict=True)
+            if count == fewest
+        )
+        return max(bounds, default=None), fewest
+
+    def _cheapest_load_kw(self, probe: _Probe) -> Floats:
+        book = self._book
+        starts = np.where((book.starts >= 0) & (probe.cheapest >= 0), probe.cheapest, book.starts)
+        return (book.base_w + book.shapes.load_w(starts, book.slots)) / 1000
+
+    @staticmethod
+    def _bound(probe: _Probe, load_kw: Floats) -> float:
+        return probe.constant + float(probe.prices @ load_kw)
+
+    def _next_probe(self) -> _Probe:
+        book, cost = self._book, self._book.cost
+        del self._loads_kw[:-_MOST_LOADS]
+        loads = np.array(self._loads_kw).T
+        point, toll = book.total_w / 1000, self._toll
+        limit_kw = np.zeros(book.slots)
+        if book.room_w is None:
+            for _ in range(1 if isinstance(cost, Quadratic) else _REFINEMENTS):
+                point = _nearest_mix(loads, point - cost.gradient(point) / cost.curvature)
+        else:  # The method of multipliers.
+            limit_kw = (book.base_w + book.room_w) / 1000
+            # Under steep prices, a toll that grew by the curvature alone would never catch up.
+            steepness = np.std(cost.gradient(point)) / (np.std(point) + 1e-3)
+            stiffness = max(cost.curvature, float(steepness))
+            for _ in range(_REFINEMENTS):
+                slope = cost.gradient(point) + np.maximum(0, toll + stiffness * (point - limit_kw))
+                point = _nearest_mix(loads, point - slope / (cost.curvature + stiffness))
+                toll = np.maximum(0, toll + stiffness * (point - limit_kw))
+            self._toll = toll
+        point = np.round(point, 3)
+        gradient = cost.gradient(point)
+        constant = cost.value(point) - float(gradient @ point) - float(toll @ limit_kw)
+        return _Probe(gradient + toll, constant, np.full(len(book.starts), NO_START, np.int16))
+
+
+def _nearest_mix(loads: Floats, aim: Floats) -> Floats:
+    """The point of the convex hull of the columns that is nearest to `aim`."""
+    offsets = loads - aim[:, None]
+    offsets -= offsets.mean(axis=0)  # All have the same energy, and the level only blurs the rest.
+    system = np.vstack([offsets / (np.abs(offsets).max() or 1), np.ones(loads.shape[1])])
+    try:
+        weights, _ = nnls(system, np.r_[np.zeros(len(aim)), 1], maxiter=50 * len(system))
+    except RuntimeError:  # Any point gives a true bound.
+        weights = np.ones(loads.shape[1])
+    return np.asarray(loads @ weights / weights.sum())

@@ -1,0 +1,47 @@
+"""The transformer's step of Algorithm DSC, as published, and the paper's bounds."""
+
+import numpy as np
+
+from valleyfill_core.arrays import Bools, Floats, Ints
+from valleyfill_core.book import Book, Shapes
+from valleyfill_core.signal import Answers, Signal
+
+
+class Dsc:
+    """Broadcast the total load and N; accept every proposal."""
+
+    def __init__(self, book: Book, remark_4: bool = False) -> None:
+        self._book, self._remark_4 = book, remark_4
+        self.content: Bools = np.zeros(len(book.starts), dtype=bool)
+        """Which EVs have shown that they would keep their start under the present load."""
+
+    def signal(self) -> Signal:
+        return Signal(self._book.signal_w(), len(self._book.starts), remark_4=self._remark_4)
+
+    def step(self, answers: Answers) -> None:
+        answered = answers.starts >= 0
+        starts: Ints = np.where(answered, answers.starts, self._book.starts)
+        if (starts != self._book.starts).any():
+            self._book.accept(starts)
+            self.content[:] = False
+        else:
+            self.content |= answered & (answers.stay == 1)
+
+
+def escape_probability(stay: Floats) -> float:
+    """The chance that a round changes the plan (Definition 5)."""
+    return float(1 - np.prod(stay))
+
+
+def theorem_4_gap(shapes: Shapes) -> float:
+    """2 Σ Cₙ, in kW²: no equilibrium is further than this above the optimum."""
+    return float(2 * np.sum((shapes.flat_w / 1000) ** 2))
+
+
+def ratio_bounds(shapes: Shapes, base_kw: Floats, ev_kw: Floats) -> tuple[float, float]:
+    """R̃ and R̂, the bounds on the sub-optimality ratio.
+
+    As in Section IV-B, the plan at hand stands in for the optimal one in the denominators.
+    """
+    gap = theorem_4_gap(shapes)
+    return gap / float(np.sum((base_kw + ev_kw) ** 2)), gap / float(ev_kw @ ev_kw)

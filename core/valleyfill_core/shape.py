@@ -1,0 +1,124 @@
+"""From a request to slots: the shape of its charge, and the starts that its window allows."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from valleyfill_core.arrays import Floats
+from valleyfill_core.grid import MAX_SLOTS, Grid
+from valleyfill_core.request import Curve, Request
+
+_CRUMB = 1e-9
+"""A share of a slot that is only the rounding of a division."""
+
+
+@dataclass(frozen=True, slots=True)
+class Shape:
+    """A charge as the transformer sees it. Whole watts keep sums exact in any order."""
+
+    mean_w: tuple[int, ...]
+    """The mean power in each slot from the start. Empty for a charge without energy."""
+    peak_w: int
+    """The most that it draws. The limit counts this in every slot, even a partial one."""
+
+    def __len__(self) -> int:
+        return len(self.mean_w)
+
+    def delayed(self, share: float) -> "Shape":
+        """The shape of a charge that begins `share` of a slot after the slot does."""
+        if share == 0 or not self.mean_w:
+            return self
+        spread = np.rint(np.convolve(self.mean_w, [1 - share, share])).astype(int)
+        return Shape(tuple(spread.tolist()), self.peak_w)
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    """What is left of a request on a grid. Its feasible starts are `first` to `last`."""
+
+    first: int
+    last: int
+    shape: Shape
+    energy_kwh: float
+    """As much of the request as fits."""
+
+
+def window(request: Request, grid: Grid) -> Window:
+    """Round the plug-in up and the deadline down, cut both to the horizon, and fit the charge."""
+    first = max(0, grid.ceil(request.plug_in.timestamp()))
+    end = min(grid.slots, grid.floor(request.deadline.timestamp()))
+    room_s = (end - first) * grid.slot_s - request.start_delay_s
+    energy_kwh = energy_within(request, room_s)
+    shape = shape_of(request, grid.slot_s, energy_kwh)
+    return Window(first, max(first, end - len(shape)), shape, energy_kwh)
+
+
+def overlaps(request: Request, grid: Grid) -> bool:
+    """Whether any of the stay lies in the horizon."""
+    plug_in_s, deadline_s = request.plug_in.timestamp(), request.deadline.timestamp()
+    return plug_in_s < grid.end_s and (deadline_s > grid.origin_s or plug_in_s >= grid.origin_s)
+
+
+def duration_s(request: Request, energy_kwh: float) -> float:
+    """How long it takes to deliver this much of the request."""
+    if request.curve is None:
+        return energy_kwh / request.power_kw * 3600
+    times_s, delivered_kwh, _ = _progress(request.curve, request.power_kw, request.energy_kwh)
+    step = max(1, int(np.searchsorted(delivered_kwh, energy_kwh * (1 - 1e-12))))
+    around = slice(step - 1, step + 1)
+    return float(np.interp(energy_kwh, delivered_kwh[around], times_s[around]))
+
+
+def energy_within(request: Request, seconds: float) -> float:
+    """How much of the request is delivered this long after its start."""
+    if seconds >= duration_s(request, request.energy_kwh) * (1 - 1e-12):
+        return request.energy_kwh
+    if request.curve is None:
+        return max(0.0, request.power_kw * seconds / 3600)
+    times_s, delivered_kwh, _ = _progress(request.curve, request.power_kw, request.energy_kwh)
+    return float(np.interp(seconds, times_s, delivered_kwh))
+
+
+def shape_of(request: Request, slot_s: int, energy_kwh: float) -> Shape:
+    """The shape of the first `energy_kwh` of a request, with empty slots for its start delay."""
+    seconds = min(duration_s(request, energy_kwh), (MAX_SLOTS - 60) * slot_s)
+    if seconds / slot_s <= _CRUMB:
+        return Shape((), 0)
+    if request.curve is None:
+        return steady(request.power_kw, seconds, slot_s, request.start_delay_s)
+    times_s, delivered_kwh, peak_kw = _progress(request.curve, request.power_kw, request.energy_kwh)
+    slots = math.ceil((seconds + request.start_delay_s) / slot_s - _CRUMB)
+    edges_s = np.minimum(np.arange(slots + 1) * slot_s, seconds)
+    mean_w = np.rint(np.diff(np.interp(edges_s, times_s, delivered_kwh)) * 3.6e6 / slot_s)
+    mean_w[0] = max(mean_w[0], 1)
+    peak_w = max(round(peak_kw * 1000), int(mean_w.max()))
+    return Shape(tuple(mean_w.astype(int).tolist()), peak_w)
+
+
+@lru_cache(maxsize=4096)
+def steady(power_kw: float, seconds: float, slot_s: int, delay_s: float = 0.0) -> Shape:
+    """A fixed power for a time. The last, partial slot has a lower mean."""
+    peak_w = max(1, round(power_kw * 1000))
+    whole = max(0, math.ceil(seconds / slot_s - _CRUMB) - 1)
+    last_w = min(peak_w, max(1, round(power_kw * 1000 * (seconds / slot_s - whole))))
+    empty = math.ceil((seconds + delay_s) / slot_s - _CRUMB) - whole - 1
+    return Shape((peak_w,) * whole + (last_w,) + (0,) * empty, peak_w)
+
+
+@lru_cache(maxsize=256)
+def _progress(curve: Curve, power_kw: float, energy_kwh: float) -> tuple[Floats, Floats, float]:
+    """Times, the energy delivered by each, and the peak, for a curve fitted to a request.
+
+    A battery tapers as it fills, so the ramp and the taper are kept and the bulk between them
+    grows or shrinks. A request too small even for those two ends early.
+    """
+    powers = np.trim_zeros(np.minimum(curve.power_kw, power_kw))
+    steps_s = np.full(len(powers), curve.step_s)
+    plateau = np.flatnonzero(powers >= 0.9 * np.quantile(powers[powers > 0], 0.75))
+    bulk = slice(plateau[0], plateau[-1] + 1)
+    missing_kwh = energy_kwh - powers @ steps_s / 3600
+    steps_s[bulk] *= max(1e-6, 1 + missing_kwh / (powers[bulk] @ steps_s[bulk] / 3600))
+    delivered_kwh = np.r_[0, np.cumsum(powers * steps_s / 3600)]
+    return np.r_[0, np.cumsum(steps_s)], delivered_kwh, float(powers.max())

@@ -1,0 +1,105 @@
+"""The protocol's messages as plain values. `v1/transformer.proto` documents every field."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+GridFields = tuple[int, int, int]
+"""origin_s, slot_s and slots."""
+
+
+class ProtocolError(Exception):
+    """The peer broke the protocol."""
+
+
+class OverLimitError(ProtocolError):
+    """The peer asked for more than `limits` allows."""
+
+
+class ForbiddenError(ProtocolError):
+    """The peer spoke for an EV or a session that is not its own."""
+
+
+class Verdict(IntEnum):
+    GRANTED = 1
+    UNPLACED = 2
+    DROPPED = 3
+    SUPERSEDED = 4
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    ev_id: str
+    revision: int
+    number: int
+    verdict: Verdict
+    start_s: float | None = None
+    hold_until_s: float | None = None
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Round:
+    negotiation: int
+    number: int
+    grid: GridFields
+    earliest: int
+    load_w: Floats
+    crowd: int
+    headroom_w: Floats | None = None
+    surcharge_w: Floats | None = None
+    probe: Floats | None = None
+    remark_4: bool = False
+    seed: int | None = None
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class View:
+    session: str
+    sequence: int
+    grid: GridFields
+    now_s: float | None
+    heard: int
+    round: Round | None = None
+    ev_ids: list[str] = field(default_factory=list)
+    accepted: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    offers: tuple[Offer, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Vehicle:
+    ev_id: str
+    revision: int
+    shape_w: tuple[int, ...] = ()
+    peak_w: int = 0
+    short_wh: float = 0.0
+    start_s: float | None = None
+    pinned: bool = False
+    urgent_s: float | None = None
+    offer_seen: int = 0
+    left: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Update:
+    sequence: int
+    vehicles: tuple[Vehicle, ...]
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Answer:
+    negotiation: int
+    round: int
+    starts: Ints
+    stay: Floats
+    cheapest: Ints
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Reply:
+    session: str
+    update: Update | None = None
+    answer: Answer | None = None

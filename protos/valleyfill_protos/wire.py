@@ -1,0 +1,237 @@
+"""Between plain messages and protobuf. Decoding checks all that can be checked without state."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from valleyfill_protos import limits
+from valleyfill_protos.messages import (
+    Answer,
+    Floats,
+    GridFields,
+    Ints,
+    Offer,
+    OverLimitError,
+    ProtocolError,
+    Reply,
+    Round,
+    Update,
+    Vehicle,
+    Verdict,
+    View,
+)
+from valleyfill_protos.v1 import transformer_pb2 as pb
+
+
+def encode_view(view: View) -> bytes:
+    own = pb.View(
+        session=view.session,
+        sequence=view.sequence,
+        grid=_encode_grid(view.grid),
+        now_s=view.now_s,
+        heard=view.heard,
+        ev_ids=view.ev_ids,
+        accepted=view.accepted.tolist(),
+        offers=map(encode_offer, view.offers),
+    ).SerializeToString()
+    # Protobuf merges messages that are joined, so the round is serialised once for all gateways.
+    return own + _encode_round(view.round) if view.round else own
+
+
+def decode_view(view: pb.View) -> View:
+    round_ = _decode_round(view.round) if view.HasField("round") else None
+    accepted = _slots(view.accepted, "accepted")
+    _check(len(accepted) == len(view.ev_ids), "accepted and ev_ids differ in length")
+    return View(
+        view.session,
+        view.sequence,
+        _decode_grid(view.grid),
+        _time(view.now_s) if view.HasField("now_s") else None,
+        view.heard,
+        round_,
+        view.ev_ids[:],
+        accepted,
+        tuple(map(decode_offer, view.offers)),
+    )
+
+
+def encode_reply(reply: Reply) -> pb.Reply:
+    message = pb.Reply(session=reply.session)
+    if update := reply.update:
+        message.update.sequence = update.sequence
+        message.update.vehicles.extend(map(encode_vehicle, update.vehicles))
+    if answer := reply.answer:
+        message.answer.negotiation, message.answer.round = answer.negotiation, answer.round
+        message.answer.starts.extend(answer.starts.tolist())
+        message.answer.stay.extend(answer.stay.tolist())
+        message.answer.cheapest.extend(answer.cheapest.tolist())
+    return message
+
+
+def decode_reply(reply: pb.Reply) -> Reply:
+    return Reply(
+        reply.session,
+        _decode_update(reply.update) if reply.HasField("update") else None,
+        _decode_answer(reply.answer) if reply.HasField("answer") else None,
+    )
+
+
+def encode_offer(offer: Offer) -> pb.Offer:
+    return pb.Offer(
+        ev_id=offer.ev_id,
+        revision=offer.revision,
+        number=offer.number,
+        verdict=pb.Verdict.ValueType(offer.verdict),
+        start_s=offer.start_s,
+        hold_until_s=offer.hold_until_s,
+    )
+
+
+def decode_offer(offer: pb.Offer) -> Offer:
+    _check(min(Verdict) <= offer.verdict <= max(Verdict), "an offer has no known verdict")
+    return Offer(
+        offer.ev_id,
+        offer.revision,
+        offer.number,
+        Verdict(offer.verdict),
+        _time(offer.start_s) if offer.HasField("start_s") else None,
+        _time(offer.hold_until_s) if offer.HasField("hold_until_s") else None,
+    )
+
+
+def encode_vehicle(vehicle: Vehicle) -> pb.Vehicle:
+    return pb.Vehicle(
+        ev_id=vehicle.ev_id,
+        revision=vehicle.revision,
+        shape_w=vehicle.shape_w,
+        peak_w=vehicle.peak_w,
+        short_wh=vehicle.short_wh,
+        start_s=vehicle.start_s,
+        pinned=vehicle.pinned,
+        urgent_s=vehicle.urgent_s,
+        offer_seen=vehicle.offer_seen,
+        left=vehicle.left,
+    )
+
+
+def decode_vehicle(vehicle: pb.Vehicle) -> Vehicle:
+    ev_id, peak_w, short_wh = vehicle.ev_id, vehicle.peak_w, vehicle.short_wh
+    _check(0 < len(ev_id.encode()) <= limits.MAX_ID_BYTES, "an id is empty or too long")
+    _within(len(vehicle.shape_w), limits.MAX_SLOTS, "slots in a shape")
+    _within(peak_w, limits.MAX_POWER_W, "watts for one EV")
+    # Most entries of a shape are its peak. Sharing that one object saves most of a shape's memory.
+    shape_w = tuple([peak_w if watts == peak_w else watts for watts in vehicle.shape_w[:]])
+    _check(
+        0 < max(shape_w, default=1) <= peak_w or not shape_w, "a shape is zero or above its peak"
+    )
+    _check(0 <= short_wh < math.inf, "short_wh is negative or not finite")
+    return Vehicle(
+        ev_id,
+        vehicle.revision,
+        shape_w,
+        peak_w,
+        short_wh,
+        _time(vehicle.start_s) if vehicle.HasField("start_s") else None,
+        vehicle.pinned,
+        _time(vehicle.urgent_s) if vehicle.HasField("urgent_s") else None,
+        vehicle.offer_seen,
+        vehicle.left,
+    )
+
+
+def _decode_update(update: pb.Update) -> Update:
+    # An update may name as many EVs that have left as it names present ones.
+    _within(len(update.vehicles), 2 * limits.MAX_EVS_PER_GATEWAY, "EVs in one update")
+    shape_slots = sum(len(vehicle.shape_w) for vehicle in update.vehicles)
+    _within(shape_slots, limits.MAX_SHAPE_SLOTS_PER_GATEWAY, "shape slots in one update")
+    vehicles = tuple(map(decode_vehicle, update.vehicles))
+    _check(len({v.ev_id for v in vehicles}) == len(vehicles), "an update names an EV twice")
+    return Update(update.sequence, vehicles)
+
+
+def _decode_answer(answer: pb.Answer) -> Answer:
+    starts = _slots(answer.starts, "starts")
+    cheapest = _slots(answer.cheapest or [-1] * len(starts), "cheapest")
+    _check(len(starts) == len(answer.stay) == len(cheapest), "an answer's arrays differ in length")
+    stay = answer.stay[:]
+    _check(all(0 <= p <= 1 for p in stay), "a probability is not between 0 and 1")
+    return Answer(answer.negotiation, answer.round, starts, np.array(stay), cheapest)
+
+
+@lru_cache(maxsize=1)
+def _encode_round(round_: Round) -> bytes:
+    message = pb.Round(
+        negotiation=round_.negotiation,
+        number=round_.number,
+        grid=_encode_grid(round_.grid),
+        earliest=round_.earliest,
+        load_w=round_.load_w.tolist(),
+        crowd=round_.crowd,
+        headroom_w=None if round_.headroom_w is None else round_.headroom_w.tolist(),
+        surcharge_w=None if round_.surcharge_w is None else round_.surcharge_w.tolist(),
+        probe=None if round_.probe is None else round_.probe.tolist(),
+        remark_4=round_.remark_4,
+        seed=round_.seed,
+    )
+    return pb.View(round=message).SerializeToString()
+
+
+def _decode_round(round_: pb.Round) -> Round:
+    grid = _decode_grid(round_.grid)
+    _check(round_.crowd >= 1, "the crowd is empty")
+
+    def per_slot(values: Sequence[float], name: str) -> Floats:
+        _check(len(values) == grid[2], f"{name} does not have one entry for each slot")
+        array = np.array(values)
+        _check(np.abs(array).max() <= limits.MAX_SIGNAL, f"{name} is not finite")
+        return array
+
+    return Round(
+        round_.negotiation,
+        round_.number,
+        grid,
+        round_.earliest,
+        per_slot(round_.load_w, "load_w"),
+        round_.crowd,
+        per_slot(round_.headroom_w, "headroom_w") if round_.headroom_w else None,
+        per_slot(round_.surcharge_w, "surcharge_w") if round_.surcharge_w else None,
+        per_slot(round_.probe, "probe") if round_.probe else None,
+        round_.remark_4,
+        round_.seed if round_.HasField("seed") else None,
+    )
+
+
+def _encode_grid(grid: GridFields) -> pb.Grid:
+    return pb.Grid(origin_s=grid[0], slot_s=grid[1], slots=grid[2])
+
+
+def _decode_grid(grid: pb.Grid) -> GridFields:
+    origin_s, slot_s, slots = grid.origin_s, grid.slot_s, grid.slots
+    _check(0 < slot_s <= limits.MAX_SLOT_S and 0 < slots <= limits.MAX_SLOTS, "a grid is unusable")
+    _time(origin_s)
+    return origin_s, slot_s, slots
+
+
+def _slots(values: Sequence[int], name: str) -> Ints:
+    _within(len(values), limits.MAX_EVS_PER_GATEWAY, f"entries in {name}")
+    slots = values[:]
+    if slots and not (min(slots) >= -2 and max(slots) < limits.MAX_SLOTS):
+        raise ProtocolError(f"{name} holds a slot that is off the grid")
+    return np.array(slots, dtype=np.int64)
+
+
+def _time(time_s: float) -> float:
+    _check(0 <= time_s <= limits.MAX_TIME_S, "a time is not finite or out of range")
+    return time_s
+
+
+def _check(condition: object, fault: str) -> None:
+    if not condition:
+        raise ProtocolError(fault)
+
+
+def _within(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise OverLimitError(f"{count:,} {what}; the limit is {limit:,}")

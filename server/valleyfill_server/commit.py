@@ -1,0 +1,122 @@
+"""Turn a negotiation's choices into offers. Every start is granted here, and nowhere else.
+
+The world has moved on since the negotiation began, so each start is checked against the limit as
+it is now. An EV that is moved keeps its old slots until it acknowledges. A start that needs those
+slots therefore waits for the acknowledgement, and is given up if that does not come.
+"""
+
+from dataclasses import dataclass
+
+from valleyfill_core.arrays import Floats
+from valleyfill_core.grid import Grid
+from valleyfill_protos.messages import Vehicle, Verdict
+from valleyfill_server import footprint
+from valleyfill_server.forecast import Outlook
+from valleyfill_server.roster import Member, Roster
+from valleyfill_server.settings import Settings
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    member: Member
+    vehicle: Vehicle
+    """The EV as it was when the choice was made."""
+    start_s: float | None
+    proposed: bool = True
+
+
+def stands(roster: Roster, member: Member, was: Vehicle) -> bool:
+    """Whether the EV is still there, and asks the same as it did."""
+    now = member.vehicle
+    return roster.members.get(was.ev_id) is member and (
+        now is was
+        or (now.revision, now.shape_w, now.peak_w, now.start_s, now.pinned, now.urgent_s)
+        == (was.revision, was.shape_w, was.peak_w, was.start_s, was.pinned, was.urgent_s)
+    )
+
+
+def hold_s(grid: Grid) -> float:
+    """How long an unplaced EV waits without news. It is tried again in each slot."""
+    return max(900, 2 * grid.slot_s)
+
+
+class Commit:
+    def __init__(self, choices: list[Choice], roster: Roster, settings: Settings) -> None:
+        self._roster, self._settings = roster, settings
+        self._open = [c for c in choices if c.start_s is None or c.start_s != c.vehicle.start_s]
+        self._moved: list[Member] = []
+        self.deadline_s = 0.0
+        self.overtaken = False
+        """Whether time has passed some choice by, so that its EV needs another negotiation."""
+
+    def advance(self, outlook: Outlook, now_s: float) -> bool:
+        """Grant what fits now. True once every choice has been dealt with."""
+        while self._moved and self._moved[-1].acknowledged:
+            self._moved.pop()
+        if self._moved and now_s < self.deadline_s:
+            return False
+        headroom_w = self.grant(outlook, now_s)
+        if self._moved and self._open and headroom_w is not None:
+            self.deadline_s = now_s + self._settings.round_timeout_s
+            return False
+        for choice in self._open:
+            self._refuse(choice, headroom_w, outlook.grid, now_s)
+        return True
+
+    def grant(self, outlook: Outlook, now_s: float) -> Floats | None:
+        """Offer each start that fits. Gives what the limit then leaves."""
+        grid, headroom_w = outlook.grid, outlook.room_w()
+        if headroom_w is not None:
+            headroom_w -= footprint.reserved_w(self._roster.members.values(), grid)
+        choices, self._open, self._moved = self._open, [], []
+        for choice in choices:
+            member, start_s = choice.member, choice.start_s
+            if not stands(self._roster, member, choice.vehicle):
+                continue
+            if self._settings.live:
+                held_s = choice.vehicle.start_s
+                if held_s is not None and held_s < now_s + self._settings.lead_s:
+                    continue
+                if start_s is not None and held_s is None and choice.vehicle.urgent_s is not None:
+                    start_s = max(start_s, now_s)
+                if start_s is not None and start_s < now_s:
+                    self.overtaken = True
+                    continue
+            if start_s is None or not _reserve(member, start_s, headroom_w, grid):
+                self._open.append(choice)
+                continue
+            self._roster.offer(member, Verdict.GRANTED, start_s)
+            if choice.vehicle.start_s is not None:
+                self._moved.append(member)
+        return headroom_w
+
+    def _refuse(self, choice: Choice, headroom_w: Floats | None, grid: Grid, now_s: float) -> None:
+        member, live = choice.member, self._settings.live
+        if choice.vehicle.start_s is not None:
+            # It keeps the start that it has, unless the limit has fallen below that.
+            slots = list(footprint.covered(member, grid))
+            if headroom_w is None or headroom_w[slots].min(initial=0) >= 0:
+                return
+            headroom_w[slots] += choice.vehicle.peak_w
+        elif not choice.proposed:
+            if not live:
+                self._roster.offer(member, Verdict.DROPPED)
+            return
+        hold_until_s = now_s + hold_s(grid) if live else None
+        held_until_s = member.offer.hold_until_s if member.offer and member.refusal else None
+        if not (held_until_s and hold_until_s and held_until_s > hold_until_s - grid.slot_s / 2):
+            self._roster.offer(member, Verdict.UNPLACED, hold_until_s=hold_until_s)
+
+
+def _reserve(member: Member, start_s: float, headroom_w: Floats | None, grid: Grid) -> bool:
+    """Take the slots of a start out of the headroom, if all of them fit."""
+    if headroom_w is None:
+        return True
+    wanted = footprint.span(member.vehicle, start_s, grid)
+    added = list(set(wanted) - footprint.covered(member, grid))
+    after_w = headroom_w.copy()
+    after_w[added] -= member.vehicle.peak_w
+    if after_w[wanted.start : wanted.stop].min(initial=0) < 0:
+        return False
+    headroom_w[:] = after_w
+    return True

@@ -1,0 +1,22 @@
+"""What a transformer must remember through a restart."""
+
+from dataclasses import dataclass, field
+
+from valleyfill_core.arrays import Floats
+from valleyfill_core.series import Series
+from valleyfill_server.forecast import Part
+from valleyfill_server.outcome import Outcome
+from valleyfill_server.roster import Member
+
+
+@dataclass(frozen=True)
+class State:
+    """All of it, or as a change, the parts to replace. In a change, None removes an entry."""
+
+    issued: int = 0
+    since_s: float | None = None
+    members: dict[str, Member | None] = field(default_factory=dict)
+    arrivals: dict[int, Floats | None] = field(default_factory=dict)
+    forecasts: dict[Part, tuple[Series, float]] = field(default_factory=dict)
+    """Those that an operator has set, each with its time."""
+    outcome: Outcome | None = None
