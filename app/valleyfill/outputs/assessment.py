@@ -1,0 +1,110 @@
+"""A result beside its yardsticks. All that takes a pass over the EVs is worked out here, once."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, TypedDict
+
+import numpy as np
+
+from valleyfill.baselines import Windows, on_arrival_kw, random_start_kw
+from valleyfill.outputs.charges import Charges
+from valleyfill_client.plan import Status
+from valleyfill_core.arrays import Floats
+from valleyfill_core.book import Shapes
+from valleyfill_core.series import DAY_S
+from valleyfill_core.shape import duration_s, steady
+
+if TYPE_CHECKING:  # It brings scipy, which a command that only prints one plan can do without.
+    from valleyfill.result import Result
+
+_CRUMB_S = 1e-3
+"""Less than this is the rounding of a time, not a part of a charge."""
+
+
+class Measures(TypedDict):
+    """What is said of every way to charge, so that they can be compared."""
+
+    peak_kw: float
+    mean_daily_peak_kw: float | None
+    objective: float
+    energy_kwh: float
+    energy_cost: float | None
+    mean_price: float | None
+
+
+class Assessment:
+    """The yardsticks are loads of the EVs alone, and None where no windows are known."""
+
+    def __init__(self, result: "Result") -> None:
+        self.result, self.outlook, self.grid = result, result.outlook, result.outlook.grid
+        self.charges = Charges(result.plans)
+        self.windows = None if result.requests is None else Windows(result.requests, self.grid)
+        self.on_arrival_kw = None if self.windows is None else on_arrival_kw(self.windows)
+        self.random_start_kw = None if self.windows is None else random_start_kw(self.windows)
+
+    def measures(self, ev_kw: Floats) -> Measures:
+        total_kw, prices, hours = (
+            self.outlook.base_kw + ev_kw,
+            self.outlook.prices,
+            self.grid.slot_hours,
+        )
+        energy_kwh = float(ev_kw.sum() * hours)
+        energy_cost = None if prices is None else float(prices @ ev_kw * hours)
+        daily_peaks_kw = self.daily_peaks_kw(total_kw)
+        return Measures(
+            peak_kw=float(total_kw.max()),
+            mean_daily_peak_kw=float(daily_peaks_kw.mean()) if len(daily_peaks_kw) > 1 else None,
+            objective=float(self.result.cost.value(total_kw)),
+            energy_kwh=energy_kwh,
+            energy_cost=energy_cost,
+            mean_price=energy_cost / energy_kwh if energy_cost is not None and energy_kwh else None,
+        )
+
+    def daily_peaks_kw(self, total_kw: Floats) -> Floats:
+        """The peak of each whole 24 hours from the horizon's start."""
+        days = np.arange(self.grid.slots) * self.grid.slot_s // DAY_S
+        peaks_kw = np.maximum.reduceat(total_kw, np.unique(days, return_index=True)[1])
+        return peaks_kw[: self.grid.slots * self.grid.slot_s // DAY_S]
+
+    @cached_property
+    def drawn_w(self) -> Floats:
+        """The EVs' load as the limit counts it: full power in each slot that a charge touches."""
+        charges, grid = self.charges, self.grid
+        peaks_w = np.rint(charges.power_kw * 1000)
+        if self.windows:  # A measured curve may stay below its charger's power.
+            peaks_w = np.where(self.windows.shapes.lengths, self.windows.shapes.peaks_w, peaks_w)
+
+        def steps_w(times_s: Floats, rounded: np.ufunc) -> Floats:
+            slots = rounded((times_s[charges.started] - grid.origin_s) / grid.slot_s)
+            slots = slots.clip(0, grid.slots).astype(int)
+            sums_w = np.bincount(slots, peaks_w[charges.started], grid.slots)
+            return sums_w[: grid.slots].astype(float)
+
+        rises_w = steps_w(charges.start_s + _CRUMB_S, np.floor)
+        return np.cumsum(rises_w - steps_w(charges.end_s - _CRUMB_S, np.ceil))
+
+    def shapes(self) -> Shapes:
+        """Without the requests, each charge at its full power: that is never too little."""
+        if self.windows:
+            return self.windows.shapes
+        charges = self.charges
+        powers_kw = charges.power_kw[charges.started].tolist()
+        lengths_s = (charges.end_s - charges.start_s)[charges.started].tolist()
+        pairs = zip(powers_kw, lengths_s, strict=True)
+        return Shapes([steady(power_kw, seconds, self.grid.slot_s) for power_kw, seconds in pairs])
+
+    def needlessly_short(self) -> tuple[int, int] | None:
+        """How many short EVs would fit their real stay: but for the slots, and for the horizon."""
+        if self.result.requests is None or self.windows is None:
+            return None
+        # One that got less than its window holds was kept waiting by the limit.
+        filled = np.isclose(self.charges.energy_kwh, self.windows.energy_kwh)
+        rounding = horizon = 0
+        for row in np.flatnonzero(self.charges.having(Status.SHORT) & filled).tolist():
+            request = self.result.requests[row]
+            plug_in_s, deadline_s = request.plug_in.timestamp(), request.deadline.timestamp()
+            needed_s = duration_s(request, request.energy_kwh) + request.start_delay_s - _CRUMB_S
+            if needed_s <= min(deadline_s, self.grid.end_s) - max(plug_in_s, self.grid.origin_s):
+                rounding += 1
+            elif needed_s <= deadline_s - plug_in_s:
+                horizon += 1
+        return rounding, horizon

@@ -1,0 +1,102 @@
+"""The content of `summary.json`. Every key is always there, and None where it does not apply."""
+
+import math
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+from valleyfill.outputs.assessment import Assessment
+from valleyfill.outputs.cautions import cautions
+from valleyfill_client.plan import Status
+from valleyfill_core.dsc import ratio_bounds, theorem_4_gap
+from valleyfill_server.outcome import relative_gap
+
+if TYPE_CHECKING:
+    from valleyfill.result import Result
+
+_STATUSES = (Status.SCHEDULED, Status.SHORT, Status.UNPLACED, Status.DROPPED)
+
+
+def summarise(result: "Result") -> dict[str, Any]:
+    return summary_of(Assessment(result))
+
+
+def summary_of(assessment: Assessment) -> dict[str, Any]:
+    result, outcome = assessment.result, assessment.result.outcome
+    statuses = Counter(assessment.charges.statuses)
+    plan = assessment.measures(result.ev_kw)
+    summary = {
+        "method": result.method,
+        "evs": len(result.plans),
+        "statuses": {str(s): statuses[s] for s in _STATUSES} | {"invalid": len(result.invalid)},
+        "outside": result.outside,
+        "short_through": _short_through(assessment),
+        "negotiations": result.negotiations,
+        "rounds": result.rounds,
+        "equilibrium": bool(outcome and outcome.equilibrium),
+        "escape_probability": (
+            outcome.rounds[-1].escape_probability if outcome and outcome.rounds else None
+        ),
+        **plan,
+        "peak_drawn_kw": float((result.outlook.base_kw + assessment.drawn_w / 1000).max()),
+        **_certificate(result, plan["objective"]),
+        "theorem_4": _theorem_4(assessment),
+        **_yardsticks(assessment, plan["objective"]),
+        "warnings": [*result.warnings, *cautions(assessment)],
+    }
+    return {key: _strict(value) for key, value in summary.items()}
+
+
+def _short_through(assessment: Assessment) -> dict[str, Any] | None:
+    if (counts := assessment.needlessly_short()) is None:
+        return None
+    return {
+        "slot_rounding": {"evs": counts[0], "flag": "--slot-minutes"},
+        "horizon": {"evs": counts[1], "flag": "--hours"},
+    }
+
+
+def _certificate(result: "Result", objective: float) -> dict[str, Any]:
+    if result.outcome is None or result.outcome.lower_bound is None:
+        return dict.fromkeys(("lower_bound", "gap", "absolute_gap", "unprobed"))
+    # The two were summed in different orders, so a tight bound can be a hair too high.
+    bound = min(result.outcome.lower_bound, objective)
+    return {
+        "lower_bound": bound,
+        "gap": relative_gap(objective, bound) if result.forecast.is_flattening() else None,
+        "absolute_gap": objective - bound,
+        "unprobed": result.outcome.unprobed,
+    }
+
+
+def _theorem_4(assessment: Assessment) -> dict[str, float] | None:
+    """Only for the paper's own problem: one negotiation that flattens, with no limit."""
+    result = assessment.result
+    in_paper = (
+        result.outcome and result.forecast.is_flattening() and result.outlook.limit_kw is None
+    )
+    if not (in_paper and result.ev_kw.any() and result.total_kw.any()):
+        return None
+    shapes = assessment.shapes()
+    r_tilde, r_hat = ratio_bounds(shapes, result.outlook.base_kw, result.ev_kw)
+    return {"absolute_gap": theorem_4_gap(shapes), "r_tilde": r_tilde, "r_hat": r_hat}
+
+
+def _yardsticks(assessment: Assessment, objective: float) -> dict[str, Any]:
+    known = assessment.result.hindsight
+    arrival_kw, share = assessment.on_arrival_kw, None
+    on_arrival = None if arrival_kw is None else assessment.measures(arrival_kw)
+    hindsight = None if known is None else assessment.measures(known.ev_kw)
+    if on_arrival and hindsight:
+        gain = on_arrival["objective"] - hindsight["objective"]
+        if gain > 1e-12 * abs(on_arrival["objective"]):
+            share = (on_arrival["objective"] - objective) / gain
+    return {"on_arrival": on_arrival, "hindsight": hindsight, "hindsight_share": share}
+
+
+def _strict(value: object) -> object:
+    """JSON has no infinity and no NaN, which a user's own cost may give."""
+    if isinstance(value, dict):
+        return {key: _strict(inner) for key, inner in value.items()}
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

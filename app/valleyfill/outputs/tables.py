@@ -1,0 +1,73 @@
+"""The text of `schedule.csv` and `load.csv`."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from datetime import datetime, tzinfo
+from typing import Any
+
+import numpy as np
+
+from valleyfill.inputs import InvalidRow
+from valleyfill.outputs.charges import Charges
+from valleyfill_client.plan import Plan
+from valleyfill_core.arrays import Floats
+from valleyfill_core.grid import Grid
+
+SCHEDULE_COLUMNS = ("ev_id", "status", "start", "end", "power_kw", "energy_kwh", "short_kwh")
+_FORMULA_SIGNS = ("=", "+", "-", "@")
+_NEEDS_QUOTES = re.compile('[",\r\n]')
+
+
+def schedule_row(plan: Plan, zone: tzinfo) -> dict[str, Any]:
+    """The columns of `schedule.csv` for JSON: the id as typed, and None for a missing time."""
+    return dict(zip(SCHEDULE_COLUMNS, next(_rows(Charges([plan]), zone)), strict=True))
+
+
+def schedule_csv(charges: Charges, invalid: Sequence[InvalidRow], zone: tzinfo) -> str:
+    lines = [",".join(SCHEDULE_COLUMNS)]
+    lines += (
+        f"{_id_cell(ev_id)},{status},{start or ''},{end or ''},{power_kw},{energy_kwh},{short_kwh}"
+        for ev_id, status, start, end, power_kw, energy_kwh, short_kwh in _rows(charges, zone)
+    )
+    lines += (f"{_id_cell(row.ev_id)},invalid,,,,0.0," for row in invalid)
+    return "\n".join(lines) + "\n"
+
+
+def load_csv(grid: Grid, base_kw: Floats, ev_kw: Floats, zone: tzinfo) -> str:
+    times = _iso(grid.edges_s()[:-1], zone)
+    rows = zip(times, *map(_rounded, (base_kw, ev_kw, base_kw + ev_kw)), strict=True)
+    return "time,base_kw,ev_kw,total_kw\n" + "".join(",".join(map(str, r)) + "\n" for r in rows)
+
+
+def _rows(charges: Charges, zone: tzinfo) -> Iterator[tuple[Any, ...]]:
+    return zip(
+        charges.ev_ids,
+        map(str, charges.statuses),
+        _iso(charges.start_s, zone),
+        _iso(charges.end_s, zone),
+        *map(_rounded, (charges.power_kw, charges.energy_kwh, charges.short_kwh)),
+        strict=True,
+    )
+
+
+def _id_cell(ev_id: str) -> str:
+    if ev_id.startswith(_FORMULA_SIGNS):  # A spreadsheet would run it.
+        ev_id = f"'{ev_id}"
+    # The csv module leaves a carriage return bare unless it ends the lines with one.
+    return '"' + ev_id.replace('"', '""') + '"' if _NEEDS_QUOTES.search(ev_id) else ev_id
+
+
+def _iso(times_s: Floats, zone: tzinfo) -> list[str | None]:
+    """To the second. A large fleet has few distinct times, and each is formatted once."""
+    distinct_s, places = np.unique(np.rint(times_s), return_inverse=True)
+    texts = [
+        None if math.isnan(time_s) else datetime.fromtimestamp(time_s, zone).isoformat()
+        for time_s in distinct_s.tolist()
+    ]
+    return [texts[place] for place in places.tolist()]
+
+
+def _rounded(values: Floats) -> list[float]:
+    """Without the noise of binary fractions, and without a negative zero."""
+    return list((np.round(values, 6) + 0.0).tolist())
