@@ -27,7 +27,8 @@ class Series:
         minutes = Grid(int(self.edges_s[-1]) // 60 * 60 - DAY_S, 60, DAY_S // 60)
         values = self.on(minutes)
         known = ~np.isnan(values)
-        day = np.full(minutes.slots, values[known].mean() if known.any() else self.values[-1])
+        latest = values[known] if known.any() else self.values[~np.isnan(self.values)][-1:]
+        day = np.full(minutes.slots, latest.mean())
         day[(_clock_s(minutes.edges_s()[:-1], zone) // 60).astype(int)[known]] = values[known]
         return Daily(np.arange(0.0, DAY_S + 1, 60), day, zone)
 

@@ -115,7 +115,7 @@ def _progress(curve: Curve, power_kw: float, energy_kwh: float) -> tuple[Floats,
     grows or shrinks. A request too small even for those two ends early.
     """
     powers = np.trim_zeros(np.minimum(curve.power_kw, power_kw))
-    steps_s = np.full(len(powers), curve.step_s)
+    steps_s = np.full(len(powers), float(curve.step_s))
     plateau = np.flatnonzero(powers >= 0.9 * np.quantile(powers[powers > 0], 0.75))
     bulk = slice(plateau[0], plateau[-1] + 1)
     missing_kwh = energy_kwh - powers @ steps_s / 3600
