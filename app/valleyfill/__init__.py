@@ -3,17 +3,21 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from valleyfill_client.plan import Plan, Status
-from valleyfill_core import Cost, Curve, Request
-
 if TYPE_CHECKING:
     from valleyfill.planning import Schedule, plan
+    from valleyfill_client import Plan, Status
+    from valleyfill_core import Cost, Curve, Request
 
+_HOMES = {
+    **dict.fromkeys(["Schedule", "plan"], "valleyfill.planning"),
+    **dict.fromkeys(["Plan", "Status"], "valleyfill_client"),
+    **dict.fromkeys(["Cost", "Curve", "Request"], "valleyfill_core"),
+}
 __all__ = ["Cost", "Curve", "Plan", "Request", "Schedule", "Status", "plan"]
 
 
 def __getattr__(name: str) -> object:
-    """Load the planner, and scipy with it, only on use: client processes start without them."""
-    if name in __all__:
-        return getattr(import_module("valleyfill.planning"), name)
+    """Import on use, so that client processes start without scipy and `--help` without numpy."""
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -47,7 +47,7 @@ class Car:
     verdict: Verdict | None = None
     hold_until_s: float | None = None
     offer_seen: int = 0
-    frozen: bool = False
+    pinned: bool = False
     metered: tuple[float, float] | None = None
     """The power in kW and the duration that its meter suggests, where that is not the plan's."""
 
@@ -112,7 +112,7 @@ class Car:
             window.shape.peak_w,
             short_kwh * 1000,
             self.start_s,
-            self.frozen and self.start_s is not None,
+            self.pinned and self.start_s is not None,
             urgent_s,
             self.offer_seen,
         )
@@ -120,7 +120,7 @@ class Car:
     def consider(self, offer: Offer, setting: Setting, grid: Grid, now_s: float) -> None:
         """Take an offer or decline it. Either way it is acknowledged."""
         self.offer_seen = offer.number
-        if self.start_s is not None and (self.frozen or self.has_begun(setting, now_s)):
+        if self.start_s is not None and (self.pinned or self.has_begun(setting, now_s)):
             return
         if offer.verdict == Verdict.GRANTED and not self.suits(offer.start_s, setting, grid, now_s):
             return

@@ -9,6 +9,7 @@ at `due_s` at the latest:
         send(reply)
 """
 
+import logging
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -25,6 +26,8 @@ from valleyfill_core.request import Request
 from valleyfill_core.shape import overlaps
 from valleyfill_protos import limits
 from valleyfill_protos.messages import Answer, Offer, Reply, Round, Vehicle, Verdict, View
+
+log = logging.getLogger("valleyfill_client")
 
 CLOCK_TOLERANCE_S = 2.0
 
@@ -104,8 +107,8 @@ class GatewayMachine:
             car.charge_now(now_s, self._random)
             self._touch(ev_id)
 
-    def freeze(self, ev_id: str, frozen: bool) -> None:
-        self.cars[ev_id].frozen = frozen
+    def pin(self, ev_id: str, pinned: bool) -> None:
+        self.cars[ev_id].pinned = pinned
         self._touch(ev_id)
 
     def meter(self, ev_id: str, power_kw: float, energy_kwh: float, now_s: float) -> None:
@@ -197,6 +200,8 @@ class GatewayMachine:
             due_s = car.fallback_due_s(setting, now_s, unlinked_s)
             if due_s <= now_s + 1e-3:
                 car.fall_back(setting, now_s, self._random)
+                start = car.plan(setting, now_s).start
+                log.warning("no plan came for %r, so it chose its own start: %s", ev_id, start)
                 self._changed[ev_id] = None
             elif car.start_s is None:
                 # Once a slot has begun, it is too late to start with it.

@@ -70,7 +70,7 @@ def solve(gram_row: Floats, linear: Floats, warm: Floats | None = None) -> Float
             stalls[at] += value >= lowest[at]
             lowest[at] = np.minimum(value, lowest[at])
             unsolved[at] = entering.any(axis=1) & (stalls[at] <= size)
-    return solution
+    return np.asarray(solution)
 
 
 def _toeplitz(first_rows: Floats) -> Floats:
@@ -78,8 +78,9 @@ def _toeplitz(first_rows: Floats) -> Floats:
     count, size = first_rows.shape
     mirrored = np.concatenate([first_rows[:, :0:-1], first_rows], axis=1)
     row, entry = mirrored.strides
-    view: Floats = as_strided(mirrored[:, size - 1 :], (count, size, size), (row, -entry, entry))
-    return view
+    return np.asarray(
+        as_strided(mirrored[:, size - 1 :], (count, size, size), (row, -entry, entry))
+    )
 
 
 def _face_minimum(gram: Floats, linear: Floats, rows: Ints, face: Ints) -> tuple[Floats, Floats]:

@@ -85,7 +85,7 @@ def shape_of(request: Request, slot_s: int, energy_kwh: float) -> Shape:
     """The shape of the first `energy_kwh` of a request, with empty slots for its start delay."""
     seconds = min(duration_s(request, energy_kwh), (MAX_SLOTS - 60) * slot_s)
     if seconds / slot_s <= _CRUMB:
-        return Shape((), 0)
+        return Shape((), round(request.power_kw * 1000))
     if request.curve is None:
         return steady(request.power_kw, seconds, slot_s, request.start_delay_s)
     times_s, delivered_kwh, peak_kw = _progress(request.curve, request.power_kw, request.energy_kwh)

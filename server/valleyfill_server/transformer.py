@@ -100,9 +100,7 @@ class Transformer:
         roll_s = self.outlook.grid.time_s(1) if self.settings.live else math.inf
         return min(work_s, roll_s, self._repeat_s)
 
-    def open(self, name: str, previous: str = "") -> Session:
-        if replaced := self.roster.sessions.get(previous):
-            self.close(replaced)
+    def open(self, name: str) -> Session:
         session = self.roster.open(name)
         self._stale.add(session)
         return session

@@ -1,0 +1,3 @@
+from valleyfill.cli import main
+
+main()

@@ -1,0 +1,138 @@
+"""From the user's files and flags to something that can be planned."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime, tzinfo
+from pathlib import Path
+
+from valleyfill import example
+from valleyfill.errors import InputError
+from valleyfill.inputs import (
+    BaseOptions,
+    FleetFile,
+    FleetOptions,
+    InvalidRow,
+    SeriesFile,
+    TimeOptions,
+    choose_horizon,
+    read_fleet,
+    read_series,
+)
+from valleyfill.result import Result
+from valleyfill_core.grid import Grid
+from valleyfill_core.request import Request
+from valleyfill_core.series import Daily, Series
+from valleyfill_core.shape import overlaps
+from valleyfill_server.forecast import Forecast, Part
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sources:
+    """Where the inputs are, and how to read them."""
+
+    files: dict[Part, Path] = field(default_factory=dict)
+    limit_kw: float | None = None
+    price_weight: float = 0.5
+    fleet: Path | None = None
+    start: datetime | None = None
+    hours: float | None = None
+    slot_minutes: int = 15
+    times: TimeOptions = field(default_factory=TimeOptions)
+    base_options: BaseOptions = field(default_factory=BaseOptions)
+    fleet_options: FleetOptions = field(default_factory=FleetOptions)
+
+    def read(self, part: Part) -> SeriesFile:
+        options = self.base_options if part == "base" else BaseOptions()
+        file = read_series(self.files[part], part, self.times, options)
+        log.info("%s", file.understood)
+        return file
+
+    def read_fleet(self) -> FleetFile | None:
+        if self.fleet is None:
+            return None
+        file = read_fleet(self.fleet, self.times, self.fleet_options)
+        log.info("%s", file.understood)
+        return file
+
+    def forecast(self, files: dict[Part, SeriesFile]) -> Forecast:
+        parts: dict[Part, Series | Daily] = {part: file.series for part, file in files.items()}
+        if self.limit_kw is not None:
+            parts["limit"] = Daily.constant(self.limit_kw)
+        try:
+            return Forecast(parts, self.price_weight, files["base"].zone)
+        except ValueError as error:
+            names = ", ".join(file.name for file in files.values())
+            raise InputError(f"{error}; check the values and units in {names}") from None
+
+
+@dataclass(frozen=True)
+class Case:
+    """One horizon, with the EVs whose stays touch it."""
+
+    grid: Grid
+    forecast: Forecast
+    requests: Sequence[Request] = ()
+    invalid: Sequence[InvalidRow] = ()
+    outside: int = 0
+    warnings: Sequence[str] = ()
+
+    @property
+    def zone(self) -> tzinfo:
+        return self.forecast.zone
+
+    def annotate(self, result: Result) -> Result:
+        """Add to a result what only the files could tell."""
+        warnings = [*self.warnings, *result.warnings]
+        return replace(
+            result, zone=self.zone, invalid=self.invalid, outside=self.outside, warnings=warnings
+        )
+
+
+def read_case(sources: Sources, replay: bool = False) -> Case:
+    """With neither a base load nor a fleet, the case is the built-in example."""
+    files = {part: sources.read(part) for part in sources.files}
+    fleet = sources.read_fleet()
+    if "base" not in files:
+        if fleet:
+            raise InputError("a fleet needs the load of its street too: give it with --base FILE")
+        files["base"], fleet = _example(sources)
+    return make_case(sources, files, fleet, replay)
+
+
+def make_case(
+    sources: Sources, files: dict[Part, SeriesFile], fleet: FleetFile | None, replay: bool = False
+) -> Case:
+    requests = fleet.requests if fleet else []
+    grid, warnings = choose_horizon(
+        files["base"], requests, sources.start, sources.hours, sources.slot_minutes, replay
+    )
+    for file in files.values():
+        warnings += file.on(grid)[1]
+    if fleet is None:
+        return Case(grid, sources.forecast(files), warnings=warnings)
+    inside = [request for request in requests if overlaps(request, grid)]
+    invalid = [row for row in fleet.invalid if may_overlap(row, grid)]
+    outside = len(requests) - len(inside) + len(fleet.invalid) - len(invalid)
+    warnings += fleet.warnings_for(invalid)
+    if outside and not inside:
+        warnings.append(f"no EV of {fleet.name} is in the horizon; move it with --start")
+    return Case(grid, sources.forecast(files), inside, invalid, outside, warnings)
+
+
+def may_overlap(row: InvalidRow, grid: Grid) -> bool:
+    """An invalid row is placed by those of its times that can be read."""
+    times_s = [time.timestamp() for time in (row.plug_in, row.deadline) if time]
+    return not times_s or (min(times_s) < grid.end_s and max(times_s) >= grid.origin_s)
+
+
+def _example(sources: Sources) -> tuple[SeriesFile, FleetFile]:
+    log.info("no --base and no --fleet: running the built-in example, 100 synthetic homes")
+    grid, base_kw, requests = example.street()
+    zone = sources.times.zone or UTC
+    series = Series(grid.edges_s(), base_kw * sources.base_options.scale)
+    return SeriesFile("the example", series, zone), FleetFile(
+        "the example", requests, [], zone, "", []
+    )

@@ -1,0 +1,57 @@
+import json
+from datetime import UTC
+
+import click
+
+from valleyfill import process
+from valleyfill.cli import options
+from valleyfill.cli.finish import exit_code
+from valleyfill.cli.options import POSITIVE, Number, option
+from valleyfill.errors import InputError
+from valleyfill.gateways import Server, plan_gateway
+from valleyfill.inputs import TimeOptions
+from valleyfill.logs import printable
+from valleyfill.outputs import schedule_row
+from valleyfill_client import Request
+
+
+@click.command()
+@options.server
+@option("--id", "ev_id", required=True, help="The EV's name.")
+@option("--plug-in", required=True, metavar="TIME", help="When it can begin.")
+@option("--deadline", required=True, metavar="TIME", help="When it must be done.")
+@option("--energy-kwh", required=True, type=Number(0), help="What it needs.")
+@option("--power-kw", required=True, type=POSITIVE, help="What it draws.")
+@options.times
+@options.as_json
+def ev(
+    server: Server,
+    ev_id: str,
+    plug_in: str,
+    deadline: str,
+    energy_kwh: float,
+    power_kw: float,
+    times: TimeOptions,
+    as_json: bool,
+) -> int:
+    """Be one EV: wait for the transformer, negotiate, and print the committed plan."""
+    stay = (
+        options.time_of("--plug-in", plug_in, times),
+        options.time_of("--deadline", deadline, times),
+    )
+    try:
+        request = Request(ev_id, *stay, energy_kwh, power_kw)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    (plan,) = process.run(plan_gateway(server, [request]))
+    if plan is None:
+        raise InputError("--plug-in to --deadline lies wholly outside the transformer's horizon")
+    row = schedule_row(plan, times.zone or stay[0].tzinfo or UTC)
+    if as_json:
+        click.echo(json.dumps(row))
+    else:
+        when = f" from {row['start']} to {row['end']}" if plan.start else ""
+        short = f", {plan.short_kwh:.2f} kWh short" if plan.short_kwh >= 0.005 else ""
+        charge = f"{plan.energy_kwh:.2f} kWh at {plan.power_kw:g} kW{when}{short}"
+        click.echo(f"{printable(ev_id)}: {plan.status}, {charge}")
+    return exit_code([plan])

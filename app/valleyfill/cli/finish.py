@@ -1,0 +1,43 @@
+"""What the commands that plan have in common: progress while they work, and a last word."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+from rich.console import Console
+
+from valleyfill_client import Plan, Status
+
+if TYPE_CHECKING:
+    from valleyfill.result import Result
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def progress(first: str) -> Iterator[Callable[[str], None]]:
+    """A line that is rewritten on a terminal. A log gets only the first."""
+    console = Console(stderr=True, markup=False)
+    if not console.is_terminal:
+        log.info("%s", first)
+    with console.status(first) as status:
+        yield status.update
+
+
+def exit_code(plans: Iterable[Plan]) -> int:
+    return 3 if any(plan.status in (Status.UNPLACED, Status.DROPPED) for plan in plans) else 0
+
+
+def finish(result: "Result", out: Path) -> int:
+    """Write the results, say what came out, and give the exit code."""
+    from valleyfill.outputs import describe, write_results
+
+    summary = write_results(result, out)
+    for warning in summary["warnings"]:
+        log.warning("%s", warning)
+    click.echo(describe(summary))
+    click.echo(f"Results are in {out}; open {out / 'report.html'}.")
+    return exit_code(result.plans)

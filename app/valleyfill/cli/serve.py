@@ -1,0 +1,66 @@
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from valleyfill import logs, process
+from valleyfill.case import Sources, read_case
+from valleyfill.cli import options
+from valleyfill.cli.finish import finish
+from valleyfill.cli.options import ADDRESS, FILE, POSITIVE, option
+from valleyfill.errors import InputError
+from valleyfill.outputs import check_writable
+from valleyfill.serving import Site, serve_live, serve_once
+from valleyfill_protos.limits import MAX_EVS_PER_SERVER
+from valleyfill_server.settings import Settings
+
+
+@options.group(
+    "site",
+    option("--listen", type=ADDRESS, default=options.DEFAULT_ADDRESS, help="For gateways."),
+    options.security,
+    option("--state", type=FILE, metavar="DIR", help="Keep plans here, through a restart."),
+    option("--http", type=ADDRESS, help="For the live page and /metrics."),
+)
+def _site(
+    listen: str, tls: Path | None, insecure: bool, state: Path | None, http: str | None
+) -> Site:
+    return Site(listen, options.tls_for(listen, tls, insecure), state, http)
+
+
+@click.command()
+@options.sources(options.base, options.objective)
+@options.settings
+@_site
+@option("--round-timeout", type=POSITIVE, default=Settings.round_timeout_s, help="In seconds.")
+@option("--once", is_flag=True, help="Plan one fixed horizon, write the results, and exit.")
+@option("--expect", type=click.IntRange(1, MAX_EVS_PER_SERVER), help="With --once: how many EVs.")
+@option("--join-timeout", type=POSITIVE, default=Settings.join_timeout_s, help="With --once.")
+@options.out
+@option("--log-format", type=click.Choice(["text", "json"]), default="text", help="Of the log.")
+def serve(
+    sources: Sources,
+    settings: Settings,
+    site: Site,
+    round_timeout: float,
+    once: bool,
+    expect: int | None,
+    join_timeout: float,
+    out: Path,
+    log_format: str,
+) -> int:
+    """Be the transformer: round the clock, or for one horizon with --once."""
+    if log_format == "json":
+        logs.as_json()
+    if "base" not in sources.files:
+        raise InputError("a transformer needs its base load: give it with --base FILE")
+    settings = replace(settings, round_timeout_s=round_timeout, live=not once)
+    if not once:
+        if expect is not None or sources.start is not None:
+            raise InputError("--expect and --start go with --once; a live server follows the clock")
+        process.run(serve_live(site, settings, sources))
+        return 0
+    case = read_case(sources)
+    check_writable(out)
+    settings = replace(settings, expect=expect, join_timeout_s=join_timeout)
+    return finish(process.run(serve_once(site, settings, case)), out)

@@ -1,0 +1,79 @@
+"""Spread EVs over gateways, and gateways over processes, and collect their plans."""
+
+import asyncio
+import math
+from collections.abc import Coroutine, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from valleyfill import process
+from valleyfill.errors import InputError, RunError
+from valleyfill.workers import in_worker
+from valleyfill_client import GatewayError, OutsideHorizonError, Plan, Request, connect
+from valleyfill_protos.limits import MAX_EVS_PER_GATEWAY
+
+T = TypeVar("T")
+
+USUAL_EVS_PER_GATEWAY = 5_000
+
+
+@dataclass(frozen=True)
+class Server:
+    """Where a transformer is, and how to speak to it."""
+
+    address: str
+    tls: Path | None = None
+    insecure: bool = False
+
+
+def count_gateways(evs: int, wanted: int | None) -> int:
+    fewest = math.ceil(evs / MAX_EVS_PER_GATEWAY)
+    if wanted is not None and wanted < fewest:
+        raise InputError(
+            f"a gateway carries at most {MAX_EVS_PER_GATEWAY:,} EVs, so {evs:,} need "
+            f"--gateways {fewest} or more"
+        )
+    return min(evs, wanted or max(process.cores(), math.ceil(evs / USUAL_EVS_PER_GATEWAY)))
+
+
+async def plan_fleet(
+    server: Server, requests: Sequence[Request], gateways: int
+) -> list[Plan | None]:
+    """The plan of each request, in their order. None for one outside the server's horizon."""
+    shares = [requests[first::gateways] for first in range(gateways)]
+    workers = min(gateways, process.cores())
+    jobs = (in_worker(_plan_shares, server, shares[first::workers]) for first in range(workers))
+    plans: list[Plan | None] = [None] * len(requests)
+    for worker, results in enumerate(await together(jobs)):
+        for first, share in zip(range(worker, gateways, workers), results, strict=True):
+            plans[first::gateways] = share
+    return plans
+
+
+async def plan_gateway(server: Server, requests: Sequence[Request]) -> list[Plan | None]:
+    """Be one gateway until each of its EVs has a plan."""
+    async with connect(server.address, tls=server.tls, insecure=server.insecure) as gateway:
+        evs, plans = [gateway.plug_in(request) for request in requests], list[Plan | None]()
+        for ev in evs:
+            try:
+                plans.append(await ev.plan())
+            except OutsideHorizonError:
+                plans.append(None)
+            except GatewayError as error:
+                raise RunError(str(error)) from None
+        return plans
+
+
+async def together(jobs: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
+    """Await them all. The first error ends the others, and is raised as it is."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(job) for job in jobs]
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from None
+    return [task.result() for task in tasks]
+
+
+async def _plan_shares(server: Server, shares: list[Sequence[Request]]) -> list[list[Plan | None]]:
+    return await together(plan_gateway(server, share) for share in shares)

@@ -1,0 +1,44 @@
+"""Where log records go. They go to standard error, one to a line, whatever text they quote."""
+
+import json
+import logging
+from datetime import UTC, datetime
+
+
+class _Terminal(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        label = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
+        return label + printable(record.getMessage()) + _trace(self, record)
+
+
+class _Json(logging.Formatter):
+    """A record's `fields`, given by `extra`, stand beside its message."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        message = record.getMessage() + _trace(self, record)
+        head = {"time": time, "level": record.levelname.lower(), "message": message}
+        return json.dumps(head | getattr(record, "fields", {}))
+
+
+def to_terminal(level: int = logging.INFO) -> None:
+    _install(_Terminal(), level)
+
+
+def as_json() -> None:
+    _install(_Json(), logging.INFO)
+
+
+def printable(text: str) -> str:
+    """Escape what a terminal would act on."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _trace(formatter: logging.Formatter, record: logging.LogRecord) -> str:
+    return f"\n{formatter.formatException(record.exc_info)}" if record.exc_info else ""
+
+
+def _install(formatter: logging.Formatter, level: int) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(formatter)
+    logging.basicConfig(level=level, handlers=[handler], force=True)

@@ -1,0 +1,130 @@
+"""Feed recorded charges to a live transformer on a virtual clock, and compare with hindsight.
+
+Each stay is rounded to slots as in a single run, so that all three ways of charging get the same
+energy. The transformer hears of an EV when it plugs in, and not before.
+"""
+
+import secrets
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from random import Random
+
+import numpy as np
+
+from valleyfill.case import Case
+from valleyfill.planning import negotiate
+from valleyfill.result import Result
+from valleyfill.virtual import Street
+from valleyfill_client import Plan, Request, Status
+from valleyfill_core.arrays import Floats
+from valleyfill_core.grid import MAX_SLOTS, Grid
+from valleyfill_core.series import DAY_S, Series
+from valleyfill_core.shape import shape_of, window
+from valleyfill_server.outcome import Outcome
+from valleyfill_server.settings import Settings
+from valleyfill_server.transformer import Transformer
+
+ROLLING_S = 2 * DAY_S
+
+
+def replay(case: Case, settings: Settings, on_progress: Callable[[float], None]) -> Result:
+    """`on_progress` is given the share of the arrivals and departures that are done."""
+    grid = case.grid
+    rolling = Grid(grid.origin_s, grid.slot_s, ROLLING_S // grid.slot_s)
+    live = replace(settings, live=True, gather_s=0)
+    transformer = Transformer(live, rolling, case.forecast, grid.origin_s, secrets.randbits(64))
+    street = Street(transformer, grid.origin_s, Random(settings.seed))
+
+    stays = {request.ev_id: _rounded(request, grid) for request in case.requests}
+    events = [
+        (r.plug_in.timestamp(), True, r.ev_id) for r in case.requests if stays[r.ev_id].energy_kwh
+    ]
+    events += [(stays[ev_id].deadline.timestamp(), False, ev_id) for _, _, ev_id in events]
+    events.sort()
+    lived: dict[str, Plan] = {}
+    outcomes = rounds = 0
+    for done, (time_s, arrives, ev_id) in enumerate(events):
+        if time_s > street.now_s:  # What happens at one moment shares a negotiation.
+            street.run_until(time_s)
+        if arrives:
+            street.plug_in(stays[ev_id])
+        else:
+            lived[ev_id] = street.unplug(ev_id)
+        outcomes += sum(isinstance(news, Outcome) for news in transformer.news)
+        rounds += sum(not isinstance(news, Outcome) for news in transformer.news)
+        transformer.news.clear()
+        on_progress((done + 1) / len(events))
+
+    plans = [_as_asked(request, lived.get(request.ev_id)) for request in case.requests]
+    result = _result(case, settings, plans, list(stays.values()))
+    hindsight = _result(case, settings, _in_hindsight(case, settings), case.requests)
+    return case.annotate(replace(result, hindsight=hindsight, negotiations=outcomes, rounds=rounds))
+
+
+def _rounded(request: Request, grid: Grid) -> Request:
+    fitted = window(request, grid)
+    plug_in, deadline = (
+        datetime.fromtimestamp(grid.time_s(slot), UTC)
+        for slot in (fitted.first, fitted.last + len(fitted.shape))
+    )
+    return replace(request, plug_in=plug_in, deadline=deadline, energy_kwh=fitted.energy_kwh)
+
+
+def _as_asked(request: Request, plan: Plan | None) -> Plan:
+    """A plan for the rounded stay, measured against what the driver asked for."""
+    plan = plan or Plan(request.ev_id, Status.SCHEDULED, None, None, request.power_kw, 0, 0)
+    short_kwh = request.energy_kwh - plan.energy_kwh
+    if plan.status in (Status.SCHEDULED, Status.SHORT):
+        status = Status.SHORT if short_kwh > 1e-6 else Status.SCHEDULED
+    else:
+        status = Status.UNPLACED if plan.status == Status.UNPLACED else Status.DROPPED
+    return replace(plan, status=status, short_kwh=short_kwh)
+
+
+def _in_hindsight(case: Case, settings: Settings) -> list[Plan]:
+    """One negotiation of all EVs. A span too long for that is done in overlapping pieces."""
+    grid, forecast = case.grid, case.forecast
+    settings = Settings(seed=settings.seed)
+    plans: dict[str, Plan] = {}
+    stride = grid.slots if grid.slots <= MAX_SLOTS // 2 else MAX_SLOTS // 4
+    for first in range(0, grid.slots, stride):
+        piece = Grid(grid.time_s(first), grid.slot_s, min(2 * stride, grid.slots - first))
+        rest = [request for request in case.requests if request.ev_id not in plans]
+        result = negotiate(settings, piece, forecast, rest)
+        kept = [
+            (request, plan)
+            for request, plan in zip(result.requests or (), result.plans, strict=True)
+            if request.plug_in.timestamp() < piece.time_s(stride)
+        ]
+        plans.update((request.ev_id, plan) for request, plan in kept)
+        kept_kw = _load_kw([request for request, _ in kept], [plan for _, plan in kept], grid)
+        base = Series(grid.edges_s(), forecast.on(grid).base_kw + kept_kw)
+        forecast = forecast.updated({"base": base}, 0)
+    return [plans[request.ev_id] for request in case.requests]
+
+
+def _result(case: Case, settings: Settings, plans: list[Plan], stays: Sequence[Request]) -> Result:
+    outlook, ev_kw = case.forecast.on(case.grid), _load_kw(stays, plans, case.grid)
+    return Result(
+        method=settings.method,
+        forecast=case.forecast,
+        outlook=outlook,
+        plans=plans,
+        ev_kw=ev_kw,
+        cost=case.forecast.cost(outlook, float(ev_kw.mean())),
+        outcome=None,
+        requests=case.requests,
+    )
+
+
+def _load_kw(requests: Sequence[Request], plans: Sequence[Plan], grid: Grid) -> Floats:
+    """What the plans deliver. A car that left early drew no more."""
+    load_w = np.zeros(grid.slots)
+    for request, plan in zip(requests, plans, strict=True):
+        if plan.start:
+            slot, share = divmod(plan.start.timestamp() - grid.origin_s, grid.slot_s)
+            shape = shape_of(request, grid.slot_s, plan.energy_kwh).delayed(share / grid.slot_s)
+            covered = load_w[int(slot) : int(slot) + len(shape)]
+            covered += shape.mean_w[: len(covered)]
+    return load_w / 1000

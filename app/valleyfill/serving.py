@@ -1,0 +1,146 @@
+"""`valleyfill serve`: a transformer on the network, for one horizon or round the clock."""
+
+import asyncio
+import hashlib
+import logging
+import secrets
+import signal
+import time
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+from valleyfill.case import Case, Sources
+from valleyfill.errors import InputError, RunError
+from valleyfill.reloading import Reloader
+from valleyfill.result import Result, result_of
+from valleyfill_client import Plan, Status
+from valleyfill_core.grid import MAX_SLOTS, Grid
+from valleyfill_protos.messages import Verdict
+from valleyfill_protos.transport import TlsFiles
+from valleyfill_server.driver import Driver
+from valleyfill_server.forecast import Forecast
+from valleyfill_server.outcome import Outcome, RoundRecord
+from valleyfill_server.server import ListenError, listen
+from valleyfill_server.settings import Settings
+from valleyfill_server.store import FILE_NAME, Store, StoreError
+from valleyfill_server.transformer import Transformer
+
+log = logging.getLogger(__name__)
+
+LIVE_HOURS = 48.0
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where a server listens, and where it keeps its state."""
+
+    address: str
+    tls: TlsFiles | None = None
+    state: Path | None = None
+    http: str | None = None
+
+
+async def serve_once(site: Site, settings: Settings, case: Case) -> Result:
+    async with _serving(site, settings, case.grid, case.forecast, _purpose(case)) as driver:
+        expect = "" if settings.expect is None else f"{settings.expect:,} EVs or "
+        log.info("waiting for %s%g s", expect, settings.join_timeout_s)
+        await driver.run()
+    transformer = driver.transformer
+    if transformer.outcome is None:
+        raise RunError("stopped before the negotiation ended; no results were written")
+    warnings = []
+    if settings.expect and len(transformer.roster.members) < settings.expect:
+        joined = f"{len(transformer.roster.members):,} of {settings.expect:,} EVs joined"
+        warnings.append(f"only {joined}; --join-timeout waits longer")
+    if unsure := len(transformer.roster.unacknowledged):
+        warnings.append(f"{unsure:,} of the plans were not acknowledged")
+    result = result_of(transformer, list(_plans(transformer)), None)
+    return case.annotate(replace(result, warnings=warnings))
+
+
+async def serve_live(site: Site, settings: Settings, sources: Sources) -> None:
+    """Until SIGTERM or SIGINT."""
+    hours, minutes = LIVE_HOURS if sources.hours is None else sources.hours, sources.slot_minutes
+    if not 2 <= hours * 60 / minutes <= MAX_SLOTS:
+        raise InputError(f"--hours and --slot-minutes must give 2 to {MAX_SLOTS:,} slots")
+    grid = Grid(0, minutes * 60, int(hours * 60 / minutes)).rolled_to(time.time())
+    reloader = Reloader(sources, grid)
+    purpose = f"a rolling horizon of {minutes}-minute slots"
+    async with _serving(site, settings, grid, reloader.forecast, purpose) as driver:
+        reloading = asyncio.create_task(reloader.run(driver))
+        try:
+            await driver.run()
+        finally:
+            reloading.cancel()
+
+
+@asynccontextmanager
+async def _serving(
+    site: Site, settings: Settings, grid: Grid, forecast: Forecast, purpose: str
+) -> AsyncIterator[Driver]:
+    async with AsyncExitStack() as stack:
+        store = (
+            stack.enter_context(closing(_open_store(site.state, purpose))) if site.state else None
+        )
+        state, entropy = store.load() if store else None, secrets.randbits(64)
+        driver = Driver(Transformer(settings, grid, forecast, time.time(), entropy, state), store)
+        driver.observers.append(_log_outcome)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            with suppress(NotImplementedError):  # Windows has KeyboardInterrupt instead.
+                asyncio.get_running_loop().add_signal_handler(number, driver.stop)
+        try:
+            listening = await stack.enter_async_context(listen(driver, site.address, site.tls))
+            fields = {"address": listening.address}
+            log.info("listening on %s", listening.address, extra={"fields": fields})
+            yield driver
+        except (ListenError, StoreError) as error:
+            raise RunError(str(error)) from None
+
+
+def _open_store(folder: Path, purpose: str) -> Store:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        return Store(folder / FILE_NAME, purpose)
+    except OSError as error:
+        raise InputError(f"--state {folder} can't be used: {error.strerror}") from None
+    except StoreError as error:
+        raise RunError(str(error)) from None
+
+
+def _purpose(case: Case) -> str:
+    """Names a fixed horizon and its forecast, so that a store made for another is noticed."""
+    grid, outlook = case.grid, case.forecast.on(case.grid)
+    parts = outlook.base_kw, outlook.limit_kw, outlook.target_kw, outlook.prices
+    text = "".join("-" if p is None else ",".join(f"{value:.6g}" for value in p) for p in parts)
+    start = datetime.fromtimestamp(grid.origin_s, UTC).isoformat()
+    digest = hashlib.sha256(text.encode()).hexdigest()[:8]
+    return f"{grid.slots} slots of {grid.slot_s} s from {start} with forecast {digest}"
+
+
+def _log_outcome(news: RoundRecord | Outcome) -> None:
+    if isinstance(news, Outcome):
+        rounds, peak_kw = len(news.rounds), round(max(news.total_kw), 3)
+        fields = {"rounds": rounds, "peak_kw": peak_kw, "equilibrium": news.equilibrium}
+        message = "negotiated in %d rounds; the peak ahead is %.1f kW"
+        log.info(message, rounds, peak_kw, extra={"fields": fields})
+
+
+def _plans(transformer: Transformer) -> Iterator[Plan]:
+    """The plans as a transformer knows them: from the shapes, and the EVs' word on shortfalls."""
+    grid = transformer.outlook.grid
+    for ev_id, member in sorted(transformer.roster.members.items()):
+        vehicle, start_s = member.vehicle, member.start_s
+        power_kw, short_kwh = vehicle.peak_w / 1000, vehicle.short_wh / 1000
+        energy_kwh = sum(vehicle.shape_w) / 1000 * grid.slot_hours
+        status, start, end = Status.SHORT if short_kwh > 1e-6 else Status.SCHEDULED, None, None
+        if start_s is not None and vehicle.shape_w:
+            last = max(slot for slot, watts in enumerate(vehicle.shape_w) if watts)
+            end_s = start_s + (last + vehicle.shape_w[last] / vehicle.peak_w) * grid.slot_s
+            start, end = datetime.fromtimestamp(start_s, UTC), datetime.fromtimestamp(end_s, UTC)
+        elif vehicle.shape_w:
+            status = Status.UNPLACED if member.refusal == Verdict.UNPLACED else Status.DROPPED
+            energy_kwh, short_kwh = 0.0, short_kwh + energy_kwh
+        yield Plan(ev_id, status, start, end, power_kw, energy_kwh, short_kwh)

@@ -1,0 +1,96 @@
+"""A gateway's EVs and plans in one JSON file. docs/compatibility.md describes the format."""
+
+import json
+import os
+import sys
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from valleyfill_client.car import Car, Setting
+from valleyfill_client.errors import StateFileError
+from valleyfill_client.plan import Origin
+from valleyfill_core.grid import Grid
+from valleyfill_core.request import Curve, Request
+from valleyfill_protos.messages import Verdict
+
+FORMAT = "valleyfill-gateway"
+FORMAT_VERSION = 1
+
+
+class StateFile:
+    """Keeps other gateways away from the file until it is closed."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        try:
+            self._lock = path.with_name(path.name + ".lock").open("w")
+        except OSError as error:
+            raise StateFileError(f"cannot write beside {path}: {error.strerror}") from None
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError:
+                self.close()
+                raise StateFileError(f"{path} is in use by another gateway") from None
+
+    def load(self) -> tuple[list[Car], list[str], Setting]:
+        try:
+            state = json.loads(self._path.read_bytes())
+            if state["format"] != FORMAT:
+                raise ValueError("it is not a gateway's state")
+            if state["version"] > FORMAT_VERSION:
+                raise StateFileError(
+                    f"{self._path} has format version {state['version']}, and this valleyfill "
+                    f"reads up to {FORMAT_VERSION}; upgrade it"
+                )
+            setting = state["setting"]
+            grid = setting["grid"] and Grid(**setting["grid"])
+            return (
+                list(map(_car, state["cars"])),
+                state["left"],
+                Setting(**setting | {"grid": grid}),
+            )
+        except FileNotFoundError:
+            return [], [], Setting()
+        except OSError as error:
+            raise StateFileError(f"cannot read {self._path}: {error.strerror}") from None
+        except (ValueError, KeyError, TypeError) as error:
+            raise StateFileError(
+                f"{self._path} is damaged ({error!r}); remove it, and plug the EVs in again"
+            ) from None
+
+    def save(self, cars: list[Car], left: list[str], setting: Setting) -> None:
+        """Replace the file whole, and return only once it would survive a power cut."""
+        state = {"format": FORMAT, "version": FORMAT_VERSION, "setting": asdict(setting)}
+        state |= {"cars": [asdict(car) for car in cars], "left": left}
+        draft = self._path.with_name(self._path.name + ".new")
+        try:
+            with draft.open("w", encoding="ascii") as file:
+                json.dump(state, file, default=datetime.isoformat)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._path)
+            if sys.platform != "win32":
+                folder = os.open(self._path.parent, os.O_RDONLY)
+                try:
+                    os.fsync(folder)
+                finally:
+                    os.close(folder)
+        except OSError as error:
+            raise StateFileError(f"cannot write {self._path}: {error.strerror}") from None
+
+    def close(self) -> None:
+        self._lock.close()
+
+
+def _car(record: dict[str, Any]) -> Car:
+    request, verdict, metered = record["request"], record["verdict"], record["metered"]
+    request |= {name: datetime.fromisoformat(request[name]) for name in ("plug_in", "deadline")}
+    request["curve"] = request["curve"] and Curve(**request["curve"])
+    record |= {"request": Request(**request), "origin": Origin(record["origin"])}
+    record |= {"verdict": verdict and Verdict(verdict), "metered": metered and tuple(metered)}
+    return Car(**record)

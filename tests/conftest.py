@@ -1,0 +1,3 @@
+from valleyfill import process
+
+process.prepare()
