@@ -36,23 +36,22 @@ class Assessment:
 
     def __init__(self, result: "Result") -> None:
         self.result, self.outlook, self.grid = result, result.outlook, result.outlook.grid
+        self.days = self.grid.slots * self.grid.slot_s // DAY_S
         self.charges = Charges(result.plans)
         self.windows = None if result.requests is None else Windows(result.requests, self.grid)
         self.on_arrival_kw = None if self.windows is None else on_arrival_kw(self.windows)
         self.random_start_kw = None if self.windows is None else random_start_kw(self.windows)
 
     def measures(self, ev_kw: Floats) -> Measures:
-        total_kw, prices, hours = (
-            self.outlook.base_kw + ev_kw,
-            self.outlook.prices,
-            self.grid.slot_hours,
-        )
+        total_kw = self.outlook.base_kw + ev_kw
+        prices, hours = self.outlook.prices, self.grid.slot_hours
         energy_kwh = float(ev_kw.sum() * hours)
         energy_cost = None if prices is None else float(prices @ ev_kw * hours)
-        daily_peaks_kw = self.daily_peaks_kw(total_kw)
         return Measures(
             peak_kw=float(total_kw.max()),
-            mean_daily_peak_kw=float(daily_peaks_kw.mean()) if len(daily_peaks_kw) > 1 else None,
+            mean_daily_peak_kw=float(self.daily_peaks_kw(total_kw).mean())
+            if self.days > 1
+            else None,
             objective=float(self.result.cost.value(total_kw)),
             energy_kwh=energy_kwh,
             energy_cost=energy_cost,
@@ -63,7 +62,7 @@ class Assessment:
         """The peak of each whole 24 hours from the horizon's start."""
         days = np.arange(self.grid.slots) * self.grid.slot_s // DAY_S
         peaks_kw = np.maximum.reduceat(total_kw, np.unique(days, return_index=True)[1])
-        return peaks_kw[: self.grid.slots * self.grid.slot_s // DAY_S]
+        return peaks_kw[: self.days]
 
     @cached_property
     def drawn_w(self) -> Floats:

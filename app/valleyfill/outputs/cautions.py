@@ -37,11 +37,8 @@ def _overloads(assessment: Assessment) -> Iterator[str]:
 
 
 def _price_peak(assessment: Assessment) -> Iterator[str]:
-    result, base_kw, prices = (
-        assessment.result,
-        assessment.outlook.base_kw,
-        assessment.outlook.prices,
-    )
+    result = assessment.result
+    base_kw, prices = result.outlook.base_kw, result.outlook.prices
     if prices is None or result.forecast.price_weight == 0:
         return
     total_kw, cheap = result.total_kw, prices < prices.mean()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from valleyfill.inputs import InvalidRow
 from valleyfill.outputs.assessment import Assessment
 from valleyfill.outputs.charges import Charges
+from valleyfill.outputs.report import report_html
 from valleyfill.outputs.staging import publish
 from valleyfill.outputs.summary import summary_of
 from valleyfill.outputs.tables import load_csv, schedule_csv
@@ -25,6 +26,7 @@ def write_results(result: "Result", out: Path) -> dict[str, Any]:
     files = {
         "schedule.csv": schedule_csv(assessment.charges, result.invalid, result.zone),
         "load.csv": load_csv(assessment.grid, result.outlook.base_kw, result.ev_kw, result.zone),
+        "report.html": report_html(assessment, summary),
         # Last, so that a script which waits for it finds the others.
         "summary.json": json.dumps(summary, indent=2, allow_nan=False) + "\n",
     }

@@ -21,6 +21,7 @@ _AXIS = {
     "automargin": True,
     "gridcolor": RULE,
     "linecolor": PALE,
+    "tickcolor": PALE,
     "zerolinecolor": PALE,
     "tickfont": {"color": GREY},
     "title": {"font": {"color": GREY, "size": 12}, "standoff": 10},

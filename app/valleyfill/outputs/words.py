@@ -7,6 +7,10 @@ from typing import Any
 from valleyfill.inputs.wording import count
 
 Summary = Mapping[str, Any]
+_SHORT_THROUGH = {
+    "slot_rounding": "{evs:,} only through rounding to slots: try a smaller {flag}",
+    "horizon": "{evs:,} only because the horizon cuts the stay: widen it with {flag} or --start",
+}
 
 
 def describe(summary: Summary) -> str:
@@ -17,8 +21,9 @@ def describe(summary: Summary) -> str:
 def statements(summary: Summary) -> Iterator[tuple[str, str]]:
     """Each topic's label, and what there is to say of it."""
     yield "EVs", _evs(summary)
-    if causes := _short_causes(summary):
-        yield "Short", causes
+    for name, cause in (summary["short_through"] or {}).items():
+        if cause["evs"]:
+            yield "Short", _SHORT_THROUGH[name].format(**cause)
     yield "Peak", _peak(summary)
     if summary["mean_daily_peak_kw"] is not None:
         yield "Daily", f"mean peak {_compared(summary, 'mean_daily_peak_kw')}"
@@ -31,13 +36,9 @@ def statements(summary: Summary) -> Iterator[tuple[str, str]]:
 
 def amount(value: float) -> str:
     """A power or an energy, with as many decimals as its size deserves."""
-    return (
-        f"{value:,.0f}"
-        if abs(value) >= 999.95
-        else f"{value:.4g}"
-        if abs(value) < 1
-        else f"{value:.1f}"
-    )
+    if abs(value) < 1:
+        return f"{round(value, 3) + 0.0:g}"
+    return f"{value:.1f}" if abs(value) < 999.95 else f"{value:,.0f}"
 
 
 def at_most(value: float) -> str:
@@ -64,17 +65,6 @@ def _evs(summary: Summary) -> str:
     if summary["outside"]:
         parts.append(f"{count(summary['outside'], 'row')} outside the horizon")
     return "; ".join(parts)
-
-
-def _short_causes(summary: Summary) -> str:
-    wordings = {
-        "slot_rounding": "{evs:,} only through rounding to slots (try a smaller {flag})",
-        "horizon": "{evs:,} only because the horizon cuts the stay (try more {flag})",
-    }
-    causes = summary["short_through"] or {}
-    return "; ".join(
-        wordings[name].format(**cause) for name, cause in causes.items() if cause["evs"]
-    )
 
 
 def _compared(summary: Summary, key: str) -> str:
