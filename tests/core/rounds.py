@@ -1,0 +1,50 @@
+"""The product's own steps, applied to a literal problem."""
+
+import numpy as np
+
+from valleyfill_core import draws
+from valleyfill_core.book import Book, Shapes
+from valleyfill_core.cost import Quadratic
+from valleyfill_core.dsc import Dsc
+from valleyfill_core.fleet import Block, Fleet
+from valleyfill_core.signal import Signal
+
+
+def ids(problem):
+    return [f"ev{ev}" for ev in range(len(problem.windows))]
+
+
+def fleet_of(problem):
+    return Fleet(ids(problem), problem.windows, len(problem.base_w))
+
+
+def book_of(problem, plan=None, room_w=None):
+    shapes = Shapes([window.shape for window in problem.windows])
+    starts = None if plan is None else np.array(plan)
+    return Book(shapes, problem.base_w, Quadratic(), room_w, starts)
+
+
+def signal_at(problem, plan, **more):
+    return Signal(problem.total_w(plan), len(plan), **more)
+
+
+def odds_at(problem, plan, **more):
+    """Each EV's distribution over its own feasible starts."""
+    block = Block(problem.windows, draws.keys(ids(problem)))
+    signal = signal_at(problem, plan, **more)
+    odds = block.odds(signal, np.arange(len(plan)), *block.prices(signal, np.array(plan)))
+    return [
+        own[(window.first <= block.starts) & (block.starts <= window.last)]
+        for own, window in zip(odds, problem.windows, strict=True)
+    ]
+
+
+def run_dsc(problem, seed, most_rounds=5000):
+    """The plan at which Algorithm DSC comes to rest."""
+    book, fleet = book_of(problem), fleet_of(problem)
+    dsc = Dsc(book)
+    for number in range(most_rounds):
+        dsc.step(fleet.answer(dsc.signal(), book.starts, draws.derive(seed, number)))
+        if dsc.content.all():
+            return tuple(book.starts.tolist())
+    raise AssertionError(f"no equilibrium in {most_rounds} rounds")

@@ -1,0 +1,109 @@
+"""The EV's step, against equation (4) as it is printed."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.core.literal import Problem, fixed_power, problems, quick, some_plan
+from tests.core.rounds import fleet_of, ids, odds_at, signal_at
+from valleyfill_core import draws
+from valleyfill_core.dsc import escape_probability
+from valleyfill_core.fleet import Fleet
+from valleyfill_core.signal import NO_ROOM, NO_START, Signal
+
+
+@st.composite
+def states(draw, evs=(2, 5)):
+    problem = draw(problems(evs, slots=12, most_starts=10))
+    return problem, draw(some_plan(problem, unplaced=True))
+
+
+@quick
+@given(states())
+def test_equation_4(state):
+    problem, plan = state
+    factor = len(plan) / (len(plan) - 1)
+    answers = fleet_of(problem).answer(signal_at(problem, plan), np.array(plan), seed=1)
+    for ev, odds in enumerate(odds_at(problem, plan)):
+        expected, first = problem.equation_4(ev, plan, factor), problem.windows[ev].first
+        assert odds == pytest.approx(expected, abs=1e-9)
+        assert answers.starts[ev] >= first
+        assert expected[answers.starts[ev] - first] > 1e-9
+        stay = expected[plan[ev] - first] if plan[ev] >= 0 else 0
+        assert answers.stay[ev] == pytest.approx(stay, abs=1e-9)
+
+
+@quick
+@given(states(evs=(1, 5)))
+def test_remark_4_takes_the_factor_as_one(state):
+    problem, plan = state
+    for ev, odds in enumerate(odds_at(problem, plan, remark_4=True)):
+        assert odds == pytest.approx(problem.equation_4(ev, plan, factor=1), abs=1e-9)
+
+
+@quick
+@given(states(evs=(1, 1)))
+def test_a_lone_ev_takes_the_cheapest_start(state):
+    problem, plan = state
+    answers = fleet_of(problem).answer(signal_at(problem, plan), np.array(plan), seed=1)
+    assert problem.objective(answers.starts) == min(map(problem.objective, problem.plans()))
+
+
+def test_proposals_are_drawn_with_the_odds_of_equation_4():
+    count = 20_000
+    problem = Problem(count * np.array([900.0, 300, 0, 200, 500]), [fixed_power(0, 3, 1000, 2)])
+    expected = Problem(problem.base_w, problem.windows * count).equation_4(
+        0, [NO_START] * count, count / (count - 1)
+    )
+    fleet = Fleet([str(ev) for ev in range(count)], problem.windows * count, 5)
+    starts = fleet.answer(Signal(problem.base_w, count), np.full(count, NO_START), seed=3).starts
+    assert (expected > 0.05).sum() == 3
+    assert np.bincount(starts, minlength=4) / count == pytest.approx(expected, abs=0.012)
+
+
+def test_the_escape_probability_is_how_often_the_plan_changes():
+    problem = Problem(np.array([3000.0, 500, 0, 2200]), [fixed_power(0, 3, 1000, 1)] * 4)
+    plan, fleet = np.array([1, 1, 2, 3]), fleet_of(problem)
+    rounds = [fleet.answer(signal_at(problem, plan), plan, draws.derive(0, n)) for n in range(600)]
+    changed = np.mean([(answers.starts != plan).any() for answers in rounds])
+    assert 0.2 < changed < 0.8
+    assert escape_probability(rounds[0].stay) == pytest.approx(changed, abs=0.06)
+
+
+@quick
+@given(states())
+def test_an_answer_does_not_depend_on_the_company(state):
+    problem, plan = state
+    signal, slots = signal_at(problem, plan, probe=problem.base_w / 1000), len(problem.base_w)
+    together = fleet_of(problem).answer(signal, np.array(plan), seed=5)
+    for ev, (ev_id, window) in enumerate(zip(ids(problem), problem.windows, strict=True)):
+        alone = Fleet([ev_id], [window], slots).answer(signal, np.array([plan[ev]]), seed=5)
+        for part in ("starts", "stay", "cheapest"):
+            assert getattr(alone, part)[0] == getattr(together, part)[ev]
+
+
+@quick
+@given(states())
+def test_a_probe_is_answered_with_the_cheapest_start(state):
+    problem, plan = state
+    probe = np.sin(problem.base_w)
+    answers = fleet_of(problem).answer(signal_at(problem, plan, probe=probe), np.array(plan), 0)
+    for ev, start in enumerate(answers.cheapest):
+        lowest = (probe @ problem.matrices[ev]).min()
+        assert probe @ problem.profile_w(ev, start) == pytest.approx(lowest, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("headroom_w", "accepted", "proposal"),
+    [
+        ([999, 1000, 1000, 1000], NO_START, 1),
+        ([1000, 999, 1000, 999], NO_START, NO_ROOM),
+        ([0, 1000, 0, 0], 2, 1),  # Its own charge leaves room in slot 2.
+        ([0, 999, 0, 0], 2, 2),
+    ],
+)
+def test_a_firm_limit_bars_the_starts_that_would_break_it(headroom_w, accepted, proposal):
+    problem = Problem(np.array([0.0, 1000, 2000, 3000]), [fixed_power(0, 2, 1000, 2)])
+    signal = signal_at(problem, [accepted], headroom_w=np.array(headroom_w, dtype=float))
+    assert fleet_of(problem).answer(signal, np.array([accepted]), 0).starts.tolist() == [proposal]

@@ -1,0 +1,129 @@
+"""The simplex QP, against its KKT conditions and against an independent solver."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import toeplitz
+
+from tests.core.literal import quick, simplex_qp
+from valleyfill_core import qp
+
+
+def gram_row(shape, size):
+    shape = np.asarray(shape, dtype=float)
+    return np.r_[np.correlate(shape, shape, "full")[len(shape) - 1 :], np.zeros(size)][:size]
+
+
+def solve(row, linear, warm=None):
+    return qp.solve(row[None], linear[None], None if warm is None else warm[None])[0]
+
+
+def assert_kkt(row, linear, solution):
+    allowed = np.isfinite(linear)
+    gradient = (toeplitz(row) @ solution + (linear - linear.min())) / row[0]
+    assert solution.min() >= 0
+    assert solution.sum() == pytest.approx(1, abs=1e-12)
+    assert not solution[~allowed].any()
+    assert gradient[solution > 0].max() - gradient[allowed].min() < 1e-12
+
+
+def assert_optimal(row, linear, solution):
+    assert_kkt(row, linear, solution)
+    allowed = np.flatnonzero(np.isfinite(linear))
+    expected = simplex_qp(toeplitz(row)[np.ix_(allowed, allowed)], linear[allowed] - linear.min())
+    assert solution[allowed] == pytest.approx(expected, abs=1e-9)
+
+
+@st.composite
+def programs(draw, sizes=(1, 30)):
+    """Half have a linear term of few whole values, which makes ties and steps of no length."""
+    size = draw(st.integers(*sizes))
+    row = gram_row(draw(st.lists(st.integers(1, 4), min_size=1, max_size=10)), size)
+    random = np.random.default_rng(draw(st.integers(0, 2**32)))
+    if draw(st.booleans()):
+        return row, random.integers(0, 3, size).astype(float)
+    return row, random.normal(0, row[0] * draw(st.sampled_from([1e-3, 0.1, 1, 10])), size)
+
+
+@quick
+@given(programs())
+def test_it_meets_kkt_and_agrees_with_daqp(program):
+    assert_optimal(*program, solve(*program))
+
+
+@quick
+@given(programs(), st.integers(0, 2**32), st.sampled_from([0, 0.1, 1]))
+def test_any_warm_start_gives_the_same_answer(program, seed, density):
+    row, linear = program
+    random = np.random.default_rng(seed)
+    warm = random.random(len(row)) * (random.random(len(row)) < density)
+    assert_optimal(row, linear, solve(row, linear, warm))
+
+
+@quick
+@given(programs(sizes=(2, 30)), st.integers(0, 2**32))
+def test_barred_entries_stay_zero_even_from_a_warm_start_on_them(program, seed):
+    row, linear = program
+    random = np.random.default_rng(seed)
+    barred = random.permutation(len(row)) < random.integers(1, len(row))
+    linear = np.where(barred, np.inf, linear)
+    for warm in (barred.astype(float), np.ones(len(row))):
+        assert_optimal(row, linear, solve(row, linear, warm))
+
+
+@quick
+@given(st.lists(programs(sizes=(12, 12)), min_size=2, max_size=6))
+def test_a_batch_equals_its_singles_to_the_bit(batch):
+    """Otherwise a draw could depend on which EVs share a gateway."""
+    rows, linears = map(np.array, zip(*batch, strict=True))
+    assert qp.solve(rows, linears).tolist() == [solve(*program).tolist() for program in batch]
+
+
+def test_one_start_takes_all():
+    assert solve(np.array([5.0]), np.array([-3.0])).tolist() == [1]
+
+
+def test_equal_starts_that_do_not_overlap_share_alike():
+    assert solve(gram_row([2], 5), np.full(5, 7.0)) == pytest.approx([0.2] * 5, abs=1e-15)
+
+
+@pytest.mark.parametrize("length", [2, 3, 4, 6, 12])
+def test_a_flat_load_is_tiled_exactly(length):
+    """Every start has a zero multiplier here, and all but a few are zero too."""
+    size = 24 - length + 1
+    tiling = (np.arange(size) % length == 0) * length / 24
+    for warm in (None, np.ones(size), np.eye(size)[1]):
+        solution = solve(gram_row([1] * length, size), np.zeros(size), warm)
+        assert solution == pytest.approx(tiling, abs=1e-12)
+
+
+@pytest.mark.parametrize("level_w", [1e3, 1e6, 1e9])
+@pytest.mark.parametrize("power_w", [1e3, 1e7])
+def test_loads_from_a_kilowatt_to_a_gigawatt(level_w, power_w):
+    shape = np.full(16, power_w)
+    ripple_w = np.rint(power_w * 0.2 * np.sin(np.arange(96) / 9))
+    row = gram_row(shape, 81)
+    solution = solve(row, np.correlate(level_w + ripple_w, shape))
+    assert (solution > 0).sum() > 5
+    assert_optimal(row, np.correlate(ripple_w, shape), solution)
+
+
+@pytest.mark.parametrize("length", [16, 60, 200])
+@pytest.mark.parametrize("smoothness", [1, 2, 4])
+def test_smooth_shapes_whose_shifts_are_nearly_alike(length, smoothness):
+    """The minimiser is ill determined, so the KKT conditions judge and daqp does not."""
+    shape = np.rint(1e7 * np.hanning(length + 2)[1:-1] ** smoothness)
+    row = gram_row(shape, 80)
+    assert np.linalg.cond(toeplitz(row)) > 1e6
+    for swing_w in (0, 1e3, 1e6):
+        linear = np.correlate(swing_w * np.cos(np.arange(length + 79) / 20), shape)
+        for warm in (None, np.ones(80)):
+            assert_kkt(row, linear, solve(row, linear, warm))
+
+
+def test_the_arguments_are_left_as_they_were():
+    arguments = [gram_row([1, 1], 3)[None], np.array([[0.0, 9, 0]]), np.array([[1.0, 1, 0]])]
+    before = [argument.tolist() for argument in arguments]
+    qp.solve(*arguments)
+    assert [argument.tolist() for argument in arguments] == before
