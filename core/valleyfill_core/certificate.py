@@ -24,13 +24,15 @@ from valleyfill_core.signal import NO_START
 _REFINEMENTS = 20
 """Steps toward the best mix under a limit or a general cost. Fewer only loosen the bound."""
 _MOST_LOADS = 200
+_MOST_SCALE = 2
+"""Scaling up a probe that is nearly flat would only magnify its rounding."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Probe:
+    point_kw: Floats
+    toll: Floats
     prices: Floats
-    constant: float
-    """The bound is this plus prices·v."""
     cheapest: NDArray[np.int16]
 
 
@@ -41,6 +43,7 @@ class Certificate:
         self._book = book
         self._loads_kw = [book.total_w / 1000]
         self._toll = np.zeros(book.slots)
+        self._limit_kw = (book.base_w + (0 if book.room_w is None else book.room_w)) / 1000
         self._asked = self._next_probe()
         self._answered: list[_Probe] = []
         self._best: float | None = None
@@ -87,21 +90,28 @@ class Certificate:
         starts = np.where((book.starts >= 0) & (probe.cheapest >= 0), probe.cheapest, book.starts)
         return (book.base_w + book.shapes.load_w(starts, book.slots)) / 1000
 
-    @staticmethod
-    def _bound(probe: _Probe, load_kw: Floats) -> float:
-        return probe.constant + float(probe.prices @ load_kw)
+    def _bound(self, probe: _Probe, load_kw: Floats) -> float:
+        cost, point = self._book.cost, probe.point_kw
+        tolls = float(probe.toll @ (load_kw - self._limit_kw))
+        if isinstance(cost, Quadratic):
+            # Prices that are shifted or scaled have the same cheapest starts. So the answers hold
+            # for a whole ray of points from the ideal load, and the best of those counts.
+            ideal = load_kw - _centred(cost.gradient(load_kw)) / cost.curvature
+            ray = _centred(cost.gradient(point)) / cost.curvature
+            best = (ray @ (load_kw - ideal) + tolls / cost.curvature) / (ray @ ray or 1)
+            scale = float(np.clip(best, 0, _MOST_SCALE))
+            point, tolls = ideal + scale * ray, scale * tolls
+        return cost.value(point) + float(cost.gradient(point) @ (load_kw - point)) + tolls
 
     def _next_probe(self) -> _Probe:
         book, cost = self._book, self._book.cost
         del self._loads_kw[:-_MOST_LOADS]
         loads = np.array(self._loads_kw).T
-        point, toll = book.total_w / 1000, self._toll
-        limit_kw = np.zeros(book.slots)
+        point, toll, limit_kw = book.total_w / 1000, self._toll, self._limit_kw
         if book.room_w is None:
             for _ in range(1 if isinstance(cost, Quadratic) else _REFINEMENTS):
                 point = _nearest_mix(loads, point - cost.gradient(point) / cost.curvature)
         else:  # The method of multipliers.
-            limit_kw = (book.base_w + book.room_w) / 1000
             # Under steep prices, a toll that grew by the curvature alone would never catch up.
             steepness = np.std(cost.gradient(point)) / (np.std(point) + 1e-3)
             stiffness = max(cost.curvature, float(steepness))
@@ -111,9 +121,12 @@ class Certificate:
                 toll = np.maximum(0, toll + stiffness * (point - limit_kw))
             self._toll = toll
         point = np.round(point, 3)
-        gradient = cost.gradient(point)
-        constant = cost.value(point) - float(gradient @ point) - float(toll @ limit_kw)
-        return _Probe(gradient + toll, constant, np.full(len(book.starts), NO_START, np.int16))
+        unanswered = np.full(len(book.starts), NO_START, np.int16)
+        return _Probe(point, toll, cost.gradient(point) + toll, unanswered)
+
+
+def _centred(values: Floats) -> Floats:
+    return values - float(values.mean())
 
 
 def _nearest_mix(loads: Floats, aim: Floats) -> Floats:

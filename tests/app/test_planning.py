@@ -182,6 +182,13 @@ def test_limit_and_bound_hold_however_early_it_stops(method, limited, data, roun
     assert schedule.lower_bound <= best + 1e-9 * abs(best) + 1e-9
 
 
+@exhaustive
+@given(small_cases(limited=False), st.integers(1, 3))
+def test_the_bound_is_never_below_the_cost_of_a_flat_load(case, rounds):
+    schedule = plan(case.base_kw, case.requests, rounds=rounds)
+    assert schedule.lower_bound >= SLOTS * schedule.total_kw.mean() ** 2 - 1e-9
+
+
 @pytest.mark.parametrize("cost", [None, Softplus(90)], ids=["flatten", "softplus"])
 def test_the_cost_never_rises_after_the_first_placement(cost):
     grid, base_kw, requests = example.street()
