@@ -11,6 +11,9 @@ from scipy.optimize import LinearConstraint, milp, nnls
 from benchmarks.cases import Case
 from valleyfill_core.arrays import Floats
 
+_MOST_COLUMNS_TO_PRESOLVE = 20_000
+"""On a larger program, presolve alone uses up a time limit of seconds."""
+
 
 @dataclass(frozen=True, eq=False)
 class Relaxed:
@@ -88,7 +91,7 @@ def _minimise(
         costs,
         integrality=whole.astype(int),
         constraints=constraints,
-        options={"time_limit": seconds, "presolve": False},  # Presolve eats all of a short limit.
+        options={"time_limit": seconds, "presolve": len(costs) < _MOST_COLUMNS_TO_PRESOLVE},
     )
     return result.x, max(relaxed.fun, result.mip_dual_bound or -math.inf)
 

@@ -98,6 +98,8 @@ def test_the_day_begins_at_20_where_the_file_allows(tmp_path, hours, start_hour,
 def test_less_than_a_day_is_refused(tmp_path):
     with pytest.raises(InputError, match="less than the 24 hours"):
         setting_from(write_hours(tmp_path, 1, 23))
+    with pytest.raises(InputError, match=r"move it with --start$"):
+        setting_from(write_hours(tmp_path, 1, 24), datetime(2025, 1, 1, 5, tzinfo=UTC))
 
 
 def test_flags_about_a_file_need_the_file(tmp_path):

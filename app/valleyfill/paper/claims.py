@@ -22,7 +22,7 @@ class Claim:
     """None where the paper gives no figure to hold it to."""
 
     def row(self) -> tuple[str, ...]:
-        verdict = {True: "yes", False: "no", None: "no figure"}[self.holds]
+        verdict = {True: "yes", False: "no", None: "n/a"}[self.holds]
         return self.where, self.says, self.measured, verdict
 
 
@@ -120,7 +120,7 @@ def _deterministic_flows(study: Study) -> list[Claim]:
             at_once.starts == 1,
         ),
         Claim(
-            "Sec. III-B",
+            "Sec. III",
             "One EV at a time flattens the load too, but takes more rounds",
             f"peak {in_turn.total_kw.max():,.0f} kW after {in_turn.rounds:,} rounds",
             in_turn.rounds > OUTPUT_ROUND and _swing(in_turn.total_kw) < _swing(at_once.total_kw),

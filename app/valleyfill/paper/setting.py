@@ -54,7 +54,10 @@ def from_file(file: SeriesFile, start: datetime | None) -> Setting:
         grid = _day_from(evening_s if evening_s + DAY_S <= last_s else first_s)
     else:
         grid = _day_from(_first_evening_s(example.START.timestamp(), file.zone))
-    load_kw, warnings = file.on(grid)
+    try:
+        load_kw, warnings = file.on(grid)
+    except InputError as error:  # The study's day has a fixed length.
+        raise InputError(str(error).replace(" and --hours", "")) from None
     single = load_kw.mean() < ONE_HOUSEHOLD_BELOW_KW
     source = (
         f"{file.name} from {datetime.fromtimestamp(grid.origin_s, file.zone):%Y-%m-%d %H:%M}, "
