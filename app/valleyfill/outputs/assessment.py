@@ -68,9 +68,8 @@ class Assessment:
     def drawn_w(self) -> Floats:
         """The EVs' load as the limit counts it: full power in each slot that a charge touches."""
         charges, grid = self.charges, self.grid
-        peaks_w = np.rint(charges.power_kw * 1000)
-        if self.windows:  # A measured curve may stay below its charger's power.
-            peaks_w = np.where(self.windows.shapes.lengths, self.windows.shapes.peaks_w, peaks_w)
+        # The windows know better, where a measured curve stays below its charger's power.
+        peaks_w = self.windows.shapes.peaks_w if self.windows else np.rint(charges.power_kw * 1000)
 
         def steps_w(times_s: Floats, rounded: np.ufunc) -> Floats:
             slots = rounded((times_s[charges.started] - grid.origin_s) / grid.slot_s)

@@ -148,6 +148,7 @@ def _busiest_week_s(assessment: Assessment) -> tuple[float, float] | None:
 def _over_time(xaxis: dict[str, Any], quantity: str) -> dict[str, Any]:
     return {
         "hovermode": "x unified",
+        "hoverdistance": -1,  # Anywhere on a wide step, not only near its corner.
         "legend": {"traceorder": "normal"},
         "xaxis": xaxis,
         "yaxis": {"title": {"text": quantity}, "rangemode": "tozero", "tickformat": ",~r"},

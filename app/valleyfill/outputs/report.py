@@ -76,7 +76,7 @@ def _headlines(summary: Summary) -> Iterator[Headline]:
         gap = summary["gap"]
         within = at_most(summary["absolute_gap"]) if gap is None else percent_at_most(gap)
         whole = not (summary["unprobed"] or statuses["unplaced"] or statuses["dropped"])
-        note = "of the best possible" + ("" if whole else "; see the summary")
+        note = "of the best possible objective" + ("" if whole else "; see the summary")
         yield Headline("Proved within", within, note)
     if summary["rounds"] and not summary["hindsight"]:
         ending = "to an equilibrium" if summary["equilibrium"] else "no equilibrium proved"

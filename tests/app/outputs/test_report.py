@@ -110,20 +110,16 @@ def test_a_replay_opens_on_the_week_of_its_peak(shown):
         )
 
 
-def test_a_year_of_minutes_keeps_its_peak_in_a_small_file(shown):
+def test_a_year_of_minutes_without_evs_keeps_its_peak_and_fits_a_phone(shown):
     result = planned(VALLEY, [])
     grid = Grid(result.outlook.grid.origin_s, 60, 365 * 1440)
     base_kw = np.random.default_rng(0).uniform(100, 200, grid.slots)
     base_kw[12_345] = 777
     outlook = replace(result.outlook, grid=grid, base_kw=base_kw)
     year = replace(result, outlook=outlook, ev_kw=np.zeros(grid.slots), outcome=None)
-    with shown(year) as page:
+    with shown(year, width=380) as page:
         chart = section(page, "Load on").locator(".chart")
         assert chart.evaluate("chart => Math.max(...chart.data[1].y)") == 777
-
-
-def test_a_report_without_evs_fits_a_phone(shown):
-    with shown(planned(VALLEY, []), width=380) as page:
         assert page.locator("h1").inner_text() == "Charging plan for 0 EVs"
         assert section(page, "When the EVs").count() == 0
 
