@@ -67,12 +67,10 @@ class Car:
         Where the two clocks differ, the request may be meant by either. The car must be ready by
         both, and is there once either says so.
         """
-        plug_in_s, early_s = self.request.plug_in.timestamp(), min(0, setting.offset_s)
-        there = plug_in_s + early_s <= now_s
-        return (
-            plug_in_s + (early_s if there else max(0, setting.offset_s)),
-            self.request.deadline.timestamp() + early_s,
-        )
+        plug_in_s, deadline_s = self.request.plug_in.timestamp(), self.request.deadline.timestamp()
+        early_s = min(0, setting.offset_s)
+        there = plug_in_s <= now_s
+        return plug_in_s + (early_s if there else setting.offset_s), deadline_s + early_s
 
     def window(self, setting: Setting, grid: Grid, now_s: float) -> Window:
         """The starts that suit it. On a live transformer there may be none: `last` < `first`."""

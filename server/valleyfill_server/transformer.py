@@ -213,7 +213,7 @@ class Transformer:
         return True
 
     def _all_have_joined(self) -> bool:
-        expect = self.settings.expect
+        expect = None if self.settings.live else self.settings.expect
         return not self.outcome and expect is not None and len(self.roster.members) >= expect
 
     def _plan_soon(self, now_s: float) -> None:

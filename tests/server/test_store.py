@@ -1,0 +1,128 @@
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from tests.street import at, clock_from, request, serving, until
+from valleyfill_client import Status, connect
+from valleyfill_protos.messages import Offer, Vehicle, Verdict
+from valleyfill_server.roster import Member
+from valleyfill_server.state import State
+from valleyfill_server.store import Store, StoreError
+
+SAMPLE = Path(__file__).parents[1] / "formats" / "store-1.sqlite"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return Path(shutil.copy(SAMPLE, tmp_path))
+
+
+def test_a_store_of_format_1_opens_whole(path):
+    with closing(Store(path, "sample")) as store:
+        state = store.load()
+    member = state.members["'; DROP TABLE records; -- é"]
+    assert member.vehicle == Vehicle(
+        member.vehicle.ev_id, 2**64 - 1, (7000, 3500), 7000, 1.5, 900.0
+    )
+    assert (member.joined_s, member.offer.verdict, member.start_s) == (60, Verdict.GRANTED, 1800)
+    assert (state.issued, state.since_s, state.arrivals[900].tolist()) == (7, 30, [0, 7000])
+    limit, set_s = state.forecasts["limit"]
+    assert (limit.edges_s.tolist(), limit.values.tolist(), set_s) == ([0, 900], [50], 45)
+    assert (state.outcome.lower_bound, state.outcome.rounds[0].total_kw) == (99, (6, 8))
+
+
+def test_a_newer_format_is_refused_and_left_alone(path):
+    with closing(sqlite3.connect(path)) as db:
+        db.execute("PRAGMA user_version = 2")
+    before = path.read_bytes()
+    with pytest.raises(StoreError, match="format version 2"):
+        Store(path, "sample")
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"not a database" * 100,
+        lambda data: data[:5000],
+        lambda data: data[:4096] + bytes(len(data) - 4096),
+        lambda data: data.replace(b"1800.0", b"1900.0"),
+    ],
+    ids=["overwritten", "cut", "zeroed", "one digit"],
+)
+def test_a_damaged_file_is_refused_and_left_alone(path, damage):
+    path.write_bytes(damaged := damage(path.read_bytes()))
+    with pytest.raises(StoreError, match="is damaged"):
+        Store(path, "sample")
+    assert path.read_bytes() == damaged
+
+
+def test_another_program_s_database_is_refused(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "db")) as db:
+        db.execute("CREATE TABLE photos (name)")
+    with pytest.raises(StoreError, match="not a valleyfill store"):
+        Store(tmp_path / "db", "sample")
+
+
+def test_plans_for_other_inputs_are_refused(path):
+    with pytest.raises(StoreError, match="holds plans for sample, not for tomorrow"):
+        Store(path, "tomorrow")
+
+
+def test_a_second_server_is_refused(path):
+    with closing(Store(path, "sample")), pytest.raises(StoreError, match="in use"):
+        Store(path, "sample")
+
+
+def fill_disk(store):
+    store._db.execute("PRAGMA max_page_count = 1")  # SQLite raises that to the present size.
+
+
+def test_a_full_disk_commits_nothing_and_loses_nothing(path):
+    members = {
+        str(n): Member(Vehicle(str(n), 1), 0, Offer(str(n), 1, 8, Verdict.GRANTED))
+        for n in range(99)
+    }
+    with closing(Store(path, "sample")) as store:
+        fill_disk(store)
+        with pytest.raises(StoreError, match="full"):
+            store.save(State(8, members=members))
+    with closing(Store(path, "sample")) as store:
+        assert (store.load().issued, len(store.load().members)) == (7, 1)
+
+
+async def test_no_plan_is_announced_while_the_disk_is_full(tmp_path):
+    clock, store = clock_from(18), Store(tmp_path / "db", "live")
+    fill_disk(store)
+    async with (
+        serving(clock, store=store) as (driver, address),
+        connect(address, clock=clock) as gateway,
+    ):
+        evs = [gateway.plug_in(request(f"ev{n}")) for n in range(40)]
+        await until(driver, lambda: "store" in driver.faults)
+        (session,) = driver.transformer.roster.sessions.values()
+        assert len(session.offers) == 40
+        assert driver.transformer.view(session, clock()).offers == ()
+        store._db.execute("PRAGMA max_page_count = 1000")
+        assert {(await ev.plan()).status for ev in evs} == {Status.SCHEDULED}
+    assert (len(store.load().members), driver.faults) == (40, {})
+
+
+async def test_a_start_stands_through_a_restart_and_is_counted_once(tmp_path):
+    evening, night = clock_from(18), clock_from(23)
+    with closing(Store(tmp_path / "db", "live")) as store:
+        async with (
+            serving(evening, store=store) as (_, address),
+            connect(address, clock=evening) as gateway,
+        ):
+            await gateway.plug_in(request()).plan()
+    with closing(Store(tmp_path / "db", "live")) as store:
+        async with serving(night, store=store) as (driver, address):
+            members = driver.transformer.roster.members
+            assert members["a"].start_s == at(26).timestamp()
+            async with connect(address, clock=night) as gateway:
+                assert (await gateway.plug_in(request()).plan()).start == at(26)
+    assert list(members) == ["a"]

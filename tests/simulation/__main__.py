@@ -1,0 +1,28 @@
+"""Run many seeds of the fault simulation: python -m tests.simulation [COUNT [FIRST]]"""
+
+import logging
+import sys
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+
+from valleyfill import process
+
+
+def fault_of(seed):
+    from tests.simulation.world import World
+
+    logging.disable()
+    try:
+        World(seed).run()
+    except Exception:
+        return f"seed {seed}: {traceback.format_exc(-1)}"
+    return None
+
+
+if __name__ == "__main__":
+    process.prepare()
+    count, first = map(int, [*sys.argv[1:], *["10000", "0"][len(sys.argv) - 1 :]])
+    with ProcessPoolExecutor(process.cores()) as pool:
+        faults = list(filter(None, pool.map(fault_of, range(first, first + count), chunksize=20)))
+    print(*faults[:10], f"{count - len(faults)} passed, {len(faults)} failed", sep="\n")
+    sys.exit(bool(faults))

@@ -1,0 +1,137 @@
+"""What must hold in the simulated world. Loads are worked out here anew, from times and powers."""
+
+import math
+
+from valleyfill_client import Origin, Status
+from valleyfill_protos.messages import Verdict
+
+SLACK_S = 45
+"""How late an offer may be taken, and how well two clocks are compared."""
+
+
+def always(world):
+    acknowledged_plans_agree(world)
+    no_ev_is_counted_twice(world)
+    cars_keep_the_limit(world)
+
+
+def plans_are_feasible(world, box, changed):
+    now_s = world.now_s + box.skew_s
+    for ev_id in set(changed) & set(box.machine.cars):
+        plan, request = box.machine.plan(ev_id, now_s), box.requests[ev_id]
+        if plan.start is None or plan.origin == Origin.IMMEDIATE:
+            continue
+        start_s, plug_in_s = plan.start.timestamp(), request.plug_in.timestamp()
+        if (world.live or plan.origin == Origin.FALLBACK) and start_s <= now_s + SLACK_S:
+            continue  # It is under way, or it starts at once as there is no time to lose.
+        early_s = SLACK_S + max(0, -box.skew_s) if world.live else 0
+        assert start_s >= plug_in_s - early_s, f"{ev_id} starts before it is plugged in"
+        assert plan.end <= request.deadline or start_s <= plug_in_s + SLACK_S, f"{ev_id} ends late"
+        if plan.status == Status.SHORT:
+            assert start_s <= plug_in_s + 300, f"{ev_id} is short, yet waits"
+
+
+def offers_are_stored(world, view):
+    if offers := [offer for offer in view.offers if offer.verdict != Verdict.SUPERSEDED]:
+        stored = world.store.load().members
+        for offer in offers:
+            assert offer.ev_id in stored, f"{offer} was announced before it was stored"
+            assert stored[offer.ev_id].offer == offer, f"{offer} was announced before it was stored"
+
+
+def grants_keep_the_limit(world, offers_before):
+    """As the transformer knew things when it made each new grant. Gives their number."""
+    members = world.server.roster.members
+    new = [m for i, m in members.items() if m.offer and m.offer is not offers_before.get(i)]
+    grants = [m for m in new if m.offer.start_s is not None and world.limit_kw is not None]
+    for granted in grants:
+        for slot in _slots(world, granted.offer.start_s, len(granted.vehicle.shape_w) * 300):
+            if slot < _slots(world, world.now_s, 1)[0] and world.live:
+                continue
+            drawn_kw = sum(
+                m.vehicle.peak_w / 1000 for m in members.values() if slot in _may_use(world, m)
+            )
+            assert world.base_kw[slot] + drawn_kw <= world.limit_kw + 1e-9, (
+                "a grant breaks the limit"
+            )
+    return len(grants)
+
+
+def cars_keep_the_limit(world):
+    """The starts that cars are really acting on, at every moment, as far as they were granted."""
+    if world.limit_kw is None or world.limit_fell:
+        return
+    drawn_kw = {}
+    for box in world.boxes:
+        for car in box.machine.cars.values() if box.machine else ():
+            if car.start_s is not None and car.verdict == Verdict.GRANTED:
+                seconds = car.request.energy_kwh / car.request.power_kw * 3600
+                if not world.live:
+                    plan = box.machine.plan(car.request.ev_id, world.now_s)
+                    seconds = (plan.end - plan.start).total_seconds()
+                for slot in _slots(world, car.start_s, seconds):
+                    drawn_kw[slot] = drawn_kw.get(slot, 0) + car.request.power_kw
+    for slot, power_kw in drawn_kw.items():
+        assert world.base_kw[slot] + power_kw <= world.limit_kw + 1e-9, "the cars break the limit"
+
+
+def no_ev_is_counted_twice(world):
+    if world.server:
+        roster = world.server.roster
+        spoken_for = [ev_id for session in roster.sessions.values() for ev_id in session.members]
+        assert len(spoken_for) == len(set(spoken_for)), "two sessions speak for one EV"
+        assert set(spoken_for) <= set(roster.members), "a session speaks for an unknown EV"
+
+
+def acknowledged_plans_agree(world):
+    for box in world.boxes:
+        link = box.link
+        if link and link.server is world.server and link.session.is_open and box.machine.settled:
+            for ev_id, member in link.session.members.items():
+                assert ev_id in box.machine.cars, f"{ev_id} has left, and is still counted"
+                if member.acknowledged:
+                    assert member.start_s == box.machine.cars[ev_id].start_s, f"{ev_id} differs"
+
+
+def at_rest(world):
+    members = world.server.roster.members
+    present = {ev_id for box in world.boxes for ev_id in box.requests}
+    assert set(members) <= present, "an EV that has left is still counted"
+    for box in world.boxes:
+        assert set(box.machine.cars) == set(box.requests), "a gateway has lost an EV"
+        for ev_id, car in box.machine.cars.items():
+            plan, member = box.machine.plan(ev_id, world.now_s + box.skew_s), members.get(ev_id)
+            if not world.live and world.server.finished and not (member and member.acknowledged):
+                continue  # It came back after a server of one horizon had gone.
+            if not world.live and (plan.status == Status.WAITING or plan.origin == Origin.FALLBACK):
+                assert (
+                    member is None
+                    or member.vehicle.revision != car.revision
+                    or member.start_s == car.start_s
+                )
+                continue
+            assert plan.status != Status.WAITING, f"{ev_id} is left without a plan"
+            if plan.end and plan.end.timestamp() - box.skew_s < world.now_s and world.live:
+                continue
+            assert member, f"{ev_id} is not counted"
+            assert member.acknowledged, f"{ev_id} has not acknowledged its plan"
+            assert member.start_s == car.start_s, f"{ev_id} has another start on each side"
+            if world.live and plan.status == Status.UNPLACED:
+                assert world.limit_kw is not None, f"{ev_id} is unplaced without a limit"
+                assert plan.hold_until.timestamp() > world.now_s + box.skew_s, "a hold has lapsed"
+
+
+def _slots(world, start_s, seconds):
+    origin_s = world.forecast.parts["base"].edges_s[0]
+    first, end = (start_s - origin_s) / 300, (start_s + seconds - origin_s) / 300
+    return range(max(0, math.floor(first)), math.ceil(end - 1e-6))
+
+
+def _may_use(world, member):
+    starts_s = [member.vehicle.start_s]
+    if member.offer and member.offer.number != member.vehicle.offer_seen:
+        starts_s.append(member.offer.start_s)
+    seconds = len(member.vehicle.shape_w) * 300
+    return {
+        slot for s in starts_s if s is not None and seconds for slot in _slots(world, s, seconds)
+    }

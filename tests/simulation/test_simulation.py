@@ -1,0 +1,65 @@
+import math
+
+import pytest
+
+from tests.simulation.world import World
+from valleyfill_client.car import Car
+from valleyfill_client.outbox import Outbox
+from valleyfill_server.roster import Member
+from valleyfill_server.transformer import Transformer
+
+
+@pytest.mark.parametrize("first", range(0, 300, 25))
+def test_no_storm_of_faults_breaks_a_rule(first):
+    worlds = [World(seed) for seed in range(first, first + 25)]
+    for world in worlds:
+        world.run()
+    assert sum(world.grants_checked for world in worlds) > 25
+    assert any(world.starts > 1 for world in worlds), "no server crashed"
+
+
+def forget_the_old_start_of_a_moved_ev(monkeypatch):
+    monkeypatch.setattr(Member, "possible_starts_s", lambda self: {self.start_s} - {None})
+
+
+def announce_before_storing(monkeypatch):
+    advance = Transformer.advance
+
+    def hasty(self, now_s):
+        advance(self, now_s)
+        self._saved_offers = math.inf
+
+    monkeypatch.setattr(Transformer, "advance", hasty)
+
+
+def send_each_update_only_once(monkeypatch):
+    take_update = Outbox.take_update
+
+    def once(self, now_s):
+        update, self.resend_s = take_update(self, now_s), math.inf
+        return update
+
+    monkeypatch.setattr(Outbox, "take_update", once)
+
+
+def trust_a_clock_that_is_off(monkeypatch):
+    def as_given(self, setting, now_s):
+        return self.request.plug_in.timestamp(), self.request.deadline.timestamp()
+
+    monkeypatch.setattr(Car, "stay_s", as_given)
+
+
+@pytest.mark.parametrize(
+    ("plant", "complaint"),
+    [
+        (forget_the_old_start_of_a_moved_ev, "breaks? the limit"),
+        (announce_before_storing, "announced before it was stored"),
+        (send_each_update_only_once, "not counted|not acknowledged|without a plan|each side"),
+        (trust_a_clock_that_is_off, "ends late|short, yet waits"),
+    ],
+)
+def test_it_catches_a_planted_bug(plant, complaint, monkeypatch):
+    plant(monkeypatch)
+    with pytest.raises(AssertionError, match=complaint):
+        for seed in range(300):
+            World(seed).run()
