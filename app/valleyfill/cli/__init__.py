@@ -18,8 +18,13 @@ COMMANDS = {
     "serve": "Be the transformer.",
     "ev": "Be one EV, and print its plan.",
     "fleet": "Be many EVs.",
+    "ocpp": "Be the gateway of OCPP chargers.",
+    "status": "Say what a running server is doing.",
     "replay": "Play days or months of arrivals on a virtual clock.",
+    "loadtest": "Put a server under the load of virtual EVs.",
+    "region": "Plan many transformers, and rank them by overload.",
     "paper": "Reproduce the paper's case study.",
+    "certs": "Make certificates for mutual TLS.",
 }
 
 

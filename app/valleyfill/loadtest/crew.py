@@ -1,0 +1,51 @@
+"""Where the load generator's processes run: on this machine, or on a Dask cluster's workers."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from valleyfill import cluster, process
+from valleyfill.errors import RunError
+from valleyfill.loadtest.generator import Load, Tally, generate
+from valleyfill.workers import in_worker
+from valleyfill_protos.transport import is_loopback
+
+
+@dataclass(frozen=True)
+class Crew:
+    size: int
+    work: Callable[[Load, int, int], Coroutine[Any, Any, Tally]]
+    """Does what `generate` does, in a process of its own."""
+    is_local: bool = True
+
+
+def local_crew() -> Crew:
+    return Crew(process.cores(), partial(in_worker, generate))
+
+
+@contextmanager
+def dask_crew(scheduler: str) -> Iterator[Crew]:
+    """One process for each worker of the cluster."""
+    with cluster.connect(scheduler) as connected:
+        client: Any = connected
+        addresses = sorted(client.nthreads())
+        if not addresses:
+            raise RunError(f"the Dask scheduler at {scheduler} has no workers")
+
+        async def work(load: Load, worker: int, workers: int) -> Tally:
+            # Left to itself, Dask might queue two on one worker, and they wait for each other.
+            executor = client.get_executor(workers=[addresses[worker]], allow_other_workers=True)
+            job = executor.submit(_beside_dask, load, worker, workers)
+            tally: Tally = await asyncio.wrap_future(job)
+            return tally
+
+        hosts = (address.rpartition("://")[2] for address in addresses)
+        yield Crew(len(addresses), work, all(map(is_loopback, hosts)))
+
+
+def _beside_dask(load: Load, worker: int, workers: int) -> Tally:
+    """gRPC allows one event loop in a process, and Dask runs each task in some thread."""
+    return asyncio.run(in_worker(generate, load, worker, workers))
