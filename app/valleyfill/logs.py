@@ -2,6 +2,7 @@
 
 import json
 import logging
+import sys
 from datetime import UTC, datetime
 
 
@@ -26,7 +27,11 @@ def to_terminal(level: int = logging.INFO) -> None:
 
 
 def as_json() -> None:
+    """Also for what Python itself would print: warnings, and errors that nothing caught."""
     _install(_Json(), logging.INFO)
+    logging.captureWarnings(True)
+    sys.excepthook = lambda _, error, __: logging.critical("crashed", exc_info=error)
+    sys.unraisablehook = lambda lost: logging.error("ignored an error", exc_info=lost.exc_value)
 
 
 def printable(text: str) -> str:

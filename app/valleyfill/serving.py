@@ -23,7 +23,7 @@ from valleyfill_protos.transport import TlsFiles
 from valleyfill_server.driver import Driver
 from valleyfill_server.forecast import Forecast
 from valleyfill_server.outcome import Outcome, RoundRecord
-from valleyfill_server.server import ListenError, listen
+from valleyfill_server.server import ListenError, Listening, listen
 from valleyfill_server.settings import Settings
 from valleyfill_server.store import FILE_NAME, Store, StoreError
 from valleyfill_server.transformer import Transformer
@@ -95,9 +95,25 @@ async def _serving(
             listening = await stack.enter_async_context(listen(driver, site.address, site.tls))
             fields = {"address": listening.address}
             log.info("listening on %s", listening.address, extra={"fields": fields})
+            if site.http:
+                await stack.enter_async_context(_showing(listening, site.http))
+            if settings.live:  # The warnings of a fixed horizon come with its results.
+                stack.callback(asyncio.create_task(listening.monitor.keep_logging()).cancel)
             yield driver
+            if driver.stopping:
+                log.info("shutting down")
         except (ListenError, StoreError) as error:
             raise RunError(str(error)) from None
+
+
+@asynccontextmanager
+async def _showing(listening: Listening, address: str) -> AsyncIterator[None]:
+    from valleyfill_server.web import listen_http  # A server without --http is spared its memory.
+
+    async with listen_http(listening.monitor, listening.streams.counts, address) as address:
+        url = f"http://{address}/"
+        log.info("the live page is at %s", url, extra={"fields": {"url": url}})
+        yield
 
 
 def _open_store(folder: Path, purpose: str) -> Store:

@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import re
+import ssl
 from collections.abc import Callable
 from random import Random
 from typing import Any, Protocol
@@ -10,7 +12,7 @@ import grpc
 
 from valleyfill_protos import wire
 from valleyfill_protos.messages import ProtocolError, Reply, View
-from valleyfill_protos.transport import TlsFiles, open_channel
+from valleyfill_protos.transport import TlsFiles, open_channel, split_address
 from valleyfill_protos.v1 import transformer_pb2 as pb
 from valleyfill_protos.v1.transformer_pb2_grpc import TransformerStub
 
@@ -26,6 +28,18 @@ _REFUSALS = {
     grpc.StatusCode.UNAUTHENTICATED,
     grpc.StatusCode.UNIMPLEMENTED,
 }
+_TLS_FAULTS = {
+    "hostname verification": "its certificate is for another host name",
+    "certificate has expired": "its certificate has expired, or this clock is wrong",
+    "certificate is not yet valid": "its certificate is not yet valid, or this clock is wrong",
+    "unsupported certificate purpose": "its certificate is not a server's",
+    "certificate_verify_failed": "its certificate is not from the authority in our ca.pem",
+    "wrong_version_number": "it speaks plain text, not TLS",
+    "failed to create security handshaker": "our key.pem, cert.pem and ca.pem do not fit together",
+}
+"""gRPC gives each as UNAVAILABLE, like an absent server, so only its words tell them apart."""
+_HUNG_UP = re.compile("failed to connect.*(socket closed|reset by peer|broken pipe)")
+_HANDSHAKE_S = 3.0
 
 
 class End(Protocol):
@@ -59,7 +73,7 @@ class Link:
                 await self._converse()
             except grpc.aio.AioRpcError as error:
                 cause = error.details() or error.code().name
-                refusal = cause if _is_refusal(error) else None
+                refusal = await refusal_in(error, self._address, self._tls)
             except ProtocolError as error:
                 cause = refusal = f"it broke the protocol: {error}"
             else:
@@ -117,8 +131,40 @@ class Link:
             hang_up()
 
 
-def _is_refusal(error: grpc.aio.AioRpcError) -> bool:
-    """Whether trying again is of no use until somebody changes something."""
+async def refusal_in(error: grpc.aio.AioRpcError, address: str, tls: TlsFiles | None) -> str | None:
+    """Why trying again is of no use until somebody changes something. None if it may be."""
+    if error.code() in _REFUSALS:
+        return error.details() or error.code().name
     details = (error.details() or "").lower()
-    bad_certificate = "certificate" in details or "verification" in details
-    return error.code() in _REFUSALS or bad_certificate
+    for words, fault in _TLS_FAULTS.items():
+        if words in details:
+            return fault
+    if _HUNG_UP.search(details) and await _turns_away(address, tls):
+        if tls is None:
+            return "it speaks TLS; give --tls DIR, made by `valleyfill certs`"
+        return "our cert.pem has expired, is from another authority, or is not a client's"
+    return None
+
+
+async def _turns_away(address: str, tls: TlsFiles | None) -> bool:
+    """Whether a TLS server is there, and still hangs up on us.
+
+    A server that dislikes a client hangs up without a word. So does one that is dying, and a
+    tunnel with nothing behind it, but those complete no handshake.
+    """
+    anyone = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # Nothing is sent to it, or believed of it.
+    anyone.check_hostname, anyone.verify_mode = False, ssl.CERT_NONE
+    anyone.set_alpn_protocols(["h2"])
+    try:
+        async with asyncio.timeout(_HANDSHAKE_S):
+            _, writer = await asyncio.open_connection(*split_address(address), ssl=anyone)
+            writer.transport.abort()
+            # It may have come up only just now.
+            async with open_channel(address, tls) as channel:
+                check: Any = channel.unary_unary("/grpc.health.v1.Health/Check")
+                await check(b"")
+    except grpc.aio.AioRpcError as error:
+        return bool(_HUNG_UP.search((error.details() or "").lower()))
+    except OSError:
+        pass
+    return False

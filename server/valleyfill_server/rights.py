@@ -10,7 +10,7 @@ Ids and prefixes are percent-encoded.
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 import grpc
 
@@ -33,6 +33,13 @@ class Rights:
             tuple(unquote(pattern[:-1]) for pattern in patterns if pattern.endswith("*")),
             OPERATOR_URI in uris,
         )
+
+    def uris(self) -> list[str]:
+        return [
+            *(EV_URI + quote(ev_id, safe="") for ev_id in sorted(self.ev_ids)),
+            *(EV_URI + quote(prefix, safe="") + "*" for prefix in self.prefixes),
+            *([OPERATOR_URI] if self.operator else []),
+        ]
 
     def speaks_for(self, ev_id: str) -> bool:
         return ev_id in self.ev_ids or ev_id.startswith(self.prefixes)

@@ -6,11 +6,14 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
 import grpc
+from grpc_reflection.v1alpha import reflection
 
 from valleyfill_protos import limits
 from valleyfill_protos.transport import SERVER_OPTIONS, TlsFiles, split_address
+from valleyfill_protos.v1.operator_pb2_grpc import add_OperatorServicer_to_server
+from valleyfill_server import health, operating, streams
 from valleyfill_server.driver import Driver
-from valleyfill_server.streams import Streams
+from valleyfill_server.monitor import Monitor
 
 DRAIN_S = 2.0
 
@@ -23,7 +26,8 @@ class ListenError(Exception):
 class Listening:
     address: str
     """With the port that was chosen, if the one asked for was 0."""
-    streams: Streams
+    streams: streams.Streams
+    monitor: Monitor
 
 
 @asynccontextmanager
@@ -31,20 +35,42 @@ async def listen(
     driver: Driver, address: str, tls: TlsFiles | None = None
 ) -> AsyncIterator[Listening]:
     """Serve for the length of the block, which runs the driver. Then drain."""
-    streams = Streams(driver, tls is not None)
+    sessions, monitor = streams.Streams(driver, tls is not None), Monitor(driver)
+    services = streams.SERVICE, operating.SERVICE
     server = grpc.aio.server(
-        handlers=[streams.handler()],
+        handlers=[sessions.handler(), health.Health(driver, services).handler()],
         options=SERVER_OPTIONS,
         maximum_concurrent_rpcs=2 * limits.MAX_GATEWAYS + 1000,
+    )
+    add_OperatorServicer_to_server(
+        operating.Operator(monitor, tls is not None, sessions.counts), server
+    )
+    reflection.enable_server_reflection(
+        [*services, health.SERVICE, reflection.SERVICE_NAME], server
     )
     port = _bind(server, address, tls)
     await server.start()
     try:
-        yield Listening(f"{address.rpartition(':')[0]}:{port}", streams)
+        yield Listening(with_port(address, port), sessions, monitor)
     finally:
         driver.stop()
-        streams.close_all()
+        sessions.close_all()
         await server.stop(DRAIN_S)
+        monitor.close()
+
+
+def open_socket(address: str) -> socket.socket:
+    host, port = split_address(address)
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host, port), family=family)
+    except OSError as error:
+        cause = str(error.strerror).partition(" (while")[0].lower()
+        raise ListenError(f"cannot listen on {address}: {cause}") from None
+
+
+def with_port(address: str, port: int) -> str:
+    return f"{address.rpartition(':')[0]}:{port}"
 
 
 def _bind(server: grpc.aio.Server, address: str, tls: TlsFiles | None) -> int:
@@ -56,15 +82,6 @@ def _bind(server: grpc.aio.Server, address: str, tls: TlsFiles | None) -> int:
             address, grpc.ssl_server_credentials([pair], tls.authority, True)
         )
     except RuntimeError:
-        raise ListenError(f"cannot listen on {address}: {_why_not(address)}") from None
-
-
-def _why_not(address: str) -> str:
-    """gRPC does not say why a bind failed, so ask the system."""
-    host, port = split_address(address)
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        socket.create_server((host, port), family=family).close()
-    except OSError as error:
-        return str(error.strerror).partition(" (while")[0].lower()
-    return "the key does not fit the certificate, or the address is in use"
+        open_socket(address).close()  # gRPC does not say why a bind failed, so ask the system.
+        cause = "the key does not fit the certificate, or the address is in use"
+        raise ListenError(f"cannot listen on {address}: {cause}") from None

@@ -12,6 +12,7 @@ from valleyfill.errors import InputError
 from valleyfill.outputs import check_writable
 from valleyfill.serving import Site, serve_live, serve_once
 from valleyfill_protos.limits import MAX_EVS_PER_SERVER
+from valleyfill_protos.transport import is_loopback
 from valleyfill_server.settings import Settings
 
 
@@ -25,7 +26,21 @@ from valleyfill_server.settings import Settings
 def _site(
     listen: str, tls: Path | None, insecure: bool, state: Path | None, http: str | None
 ) -> Site:
-    return Site(listen, options.tls_for(listen, tls, insecure), state, http)
+    if http and not (is_loopback(http) or insecure):
+        raise InputError(
+            f"--http {http} is not loopback, and has neither TLS nor a login; --insecure allows it"
+        )
+    files = options.tls_for(listen, tls, insecure)
+    if tls:
+        from valleyfill.certs import check_server
+
+        check_server(tls)
+    return Site(listen, files, state, http)
+
+
+def _choose_log_format(_: click.Context, __: click.Parameter, log_format: str) -> None:
+    if log_format == "json":
+        logs.as_json()
 
 
 @click.command()
@@ -37,7 +52,15 @@ def _site(
 @option("--expect", type=click.IntRange(1, MAX_EVS_PER_SERVER), help="With --once: how many EVs.")
 @option("--join-timeout", type=POSITIVE, default=Settings.join_timeout_s, help="With --once.")
 @options.out
-@option("--log-format", type=click.Choice(["text", "json"]), default="text", help="Of the log.")
+@option(
+    "--log-format",
+    type=click.Choice(["text", "json"]),
+    default="text",
+    help="Of the log.",
+    is_eager=True,  # So that an error in another flag has this format too.
+    expose_value=False,
+    callback=_choose_log_format,
+)
 def serve(
     sources: Sources,
     settings: Settings,
@@ -47,11 +70,8 @@ def serve(
     expect: int | None,
     join_timeout: float,
     out: Path,
-    log_format: str,
 ) -> int:
     """Be the transformer: round the clock, or for one horizon with --once."""
-    if log_format == "json":
-        logs.as_json()
     if "base" not in sources.files:
         raise InputError("a transformer needs its base load: give it with --base FILE")
     settings = replace(settings, round_timeout_s=round_timeout, live=not once)

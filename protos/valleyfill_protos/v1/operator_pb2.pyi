@@ -97,7 +97,7 @@ class Status(_message.Message):
 
     @_builtins.property
     def unacknowledged_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """The first 100 of those."""
+        """Up to 100 of those."""
 
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:

@@ -1,0 +1,43 @@
+"""What all the EVs add up to. It is the one part of a status whose cost grows with the fleet."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from valleyfill_protos.messages import Verdict
+from valleyfill_server import footprint
+from valleyfill_server.forecast import Outlook
+from valleyfill_server.roster import Member
+
+STATES = ("waiting", "scheduled", "charging", "finished", "unplaced", "dropped")
+
+
+class Census:
+    """`now_s` is None for a fixed horizon, in which no charge ever begins."""
+
+    def __init__(self, outlook: Outlook, now_s: float | None) -> None:
+        self.outlook, self._now_s = outlook, now_s
+        self.evs = dict.fromkeys(STATES, 0)
+        self.load_w = np.zeros(outlook.grid.slots)
+        self.reserved_w = np.zeros(outlook.grid.slots)
+        """The load as the limit counts it. Zero without a limit."""
+
+    def add(self, members: Sequence[Member]) -> None:
+        for member in members:
+            self.evs[self._state(member)] += 1
+        self.load_w += footprint.load_w(members, self.outlook.grid)
+        if self.outlook.limit_kw is not None:
+            self.reserved_w += footprint.reserved_w(members, self.outlook.grid)
+
+    def _state(self, member: Member) -> str:
+        vehicle, start_s, now_s = member.vehicle, member.start_s, self._now_s
+        if not vehicle.shape_w:
+            return "scheduled" if now_s is None else "finished"
+        if start_s is None:
+            if member.refusal is None:
+                return "waiting"
+            return "unplaced" if member.refusal == Verdict.UNPLACED else "dropped"
+        if now_s is None or now_s < start_s:
+            return "scheduled"
+        slots = len(vehicle.shape_w) - 1 + vehicle.shape_w[-1] / vehicle.peak_w
+        return "charging" if now_s < start_s + slots * self.outlook.grid.slot_s else "finished"

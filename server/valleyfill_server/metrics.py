@@ -1,0 +1,82 @@
+"""A transformer's figures for Prometheus. No label names an EV, so their number is fixed."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from valleyfill_server.outcome import Outcome, RoundRecord
+from valleyfill_server.status import Status
+
+_ROUND_BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+
+
+class Metrics:
+    """`counts` are those that the services keep. Make `observe` an observer of the driver."""
+
+    def __init__(self, counts: Mapping[str, int]) -> None:
+        self._counts = counts
+        self._negotiations = self._rounds = self._timeouts = 0
+        self._process = ProcessCollector(registry=CollectorRegistry())
+        self._round_seconds = Histogram(
+            "valleyfill_round_seconds",
+            "How long a round was open.",
+            buckets=_ROUND_BUCKETS_S,
+            registry=None,
+        )
+
+    def observe(self, news: RoundRecord | Outcome) -> None:
+        if isinstance(news, Outcome):
+            self._negotiations += 1
+        else:
+            self._rounds += 1
+            self._timeouts += news.timeouts
+            self._round_seconds.observe(max(0, news.seconds))  # The clock may have stepped back.
+
+    def render(self, status: Status) -> bytes:
+        kept = [*self._round_seconds.collect(), *self._process.collect()]
+        return generate_latest(_Scrape([*_gauges(status), *self._counters(), *kept]))
+
+    def _counters(self) -> Iterator[Metric]:
+        counts = self._counts
+        for name, value, text in (
+            ("negotiations", self._negotiations, "Negotiations that have ended."),
+            ("rounds", self._rounds, "Rounds that have ended."),
+            ("timeouts", self._timeouts, "Times that a round waited for a gateway in vain."),
+            ("sessions", counts.get("sessions", 0), "Sessions opened."),
+            ("refusals", counts.get("refusals", 0), "Calls refused."),
+            ("sent_bytes", counts.get("sent_bytes", 0), "Size of the views sent."),
+            ("received_bytes", counts.get("received_bytes", 0), "Size of the replies received."),
+        ):
+            yield CounterMetricFamily(f"valleyfill_{name}", text, value)
+
+
+@dataclass(frozen=True)
+class _Scrape(Collector):
+    metrics: list[Metric]
+
+    def collect(self) -> list[Metric]:
+        return self.metrics
+
+
+def _gauges(status: Status) -> Iterator[Metric]:
+    evs = GaugeMetricFamily("valleyfill_evs", "EVs by state.", labels=["state"])
+    for state, count in status.evs.items():
+        evs.add_metric([state], count)
+    yield evs
+    limit_kw = status.outlook.limit_kw
+    lowest_kw = None if limit_kw is None else limit_kw.min()
+    headroom_kw = None if limit_kw is None else (limit_kw - status.total_kw).min()
+    for name, value, text in (
+        ("gateways", status.gateways, "Open sessions."),
+        ("unacknowledged_evs", status.unacknowledged, "EVs yet to acknowledge their newest plan."),
+        ("warnings", len(status.warnings), "Warnings that stand."),
+        ("peak_kw", status.peak_kw, "The highest total load in the horizon."),
+        ("limit_kw", lowest_kw, "The lowest limit in the horizon."),
+        ("headroom_kw", headroom_kw, "The least that the total load leaves of the limit."),
+        ("certified_gap_ratio", status.certified_gap, "The last negotiation's certified gap."),
+    ):
+        if value is not None:
+            yield GaugeMetricFamily(f"valleyfill_{name}", text, value)

@@ -1,0 +1,161 @@
+"""What a status says, on a virtual clock, and what it costs the rounds."""
+
+import asyncio
+import logging
+from itertools import count
+from random import Random
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from tests.street import HOUR_S, at, request, transformer, valley
+from valleyfill.virtual import Street
+from valleyfill_core.series import Daily, Series
+from valleyfill_protos.messages import Reply, Update, Vehicle
+from valleyfill_server import monitor as monitoring
+from valleyfill_server.census import Census
+from valleyfill_server.driver import Driver
+from valleyfill_server.monitor import Monitor
+
+EVENING_S = at(18).timestamp()
+
+
+def watched(*requests, forecast=None, **settings):
+    street = Street(transformer(EVENING_S, forecast, **settings), EVENING_S, Random(1))
+    for each in requests:
+        street.plug_in(each)
+    return street, Monitor(Driver(street.transformer, clock=lambda: street.now_s))
+
+
+def declare(street, *vehicles):
+    """From a gateway that then falls silent."""
+    session = street.transformer.open("silent")
+    street.transformer.receive(session, Reply("silent", Update(1, vehicles)), street.now_s)
+    street.transformer.advance(street.now_s)
+
+
+async def states(monitor):
+    return {state: evs for state, evs in (await monitor.status()).evs.items() if evs}
+
+
+async def test_it_follows_a_charge_from_plan_to_end():
+    street, monitor = watched(request(energy_kwh=13))
+    for hour, state in ((25.9, "scheduled"), (26, "charging"), (27.8, "charging")):
+        street.run_until(at(hour).timestamp())
+        assert await states(monitor) == {state: 1}
+    street.run_until(at(27.9).timestamp())  # The last slot is not full.
+    assert await states(monitor) == {"finished": 1}
+
+
+async def test_it_gives_the_load_and_the_certificate():
+    street, monitor = watched(request(power_kw=18, energy_kwh=36))
+    street.run_until(EVENING_S + 1)
+    status = await monitor.status()
+    assert (status.phase, status.gateways, status.warnings) == ("idle", 1, {})
+    assert np.flatnonzero(status.ev_kw).tolist() == list(range(32, 40))
+    assert status.peak_kw == pytest.approx(23)
+    assert status.objective == pytest.approx((status.total_kw**2).sum())
+    assert status.certified_gap == pytest.approx(status.objective / status.lower_bound - 1)
+
+
+async def test_a_relative_gap_is_given_only_when_flattening():
+    street, monitor = watched(
+        request(), forecast=valley().updated({"target": Daily.constant(1)}, 0)
+    )
+    street.run_until(EVENING_S + 1)
+    status = await monitor.status()
+    assert status.lower_bound > 0
+    assert status.certified_gap is None
+
+
+async def test_a_fixed_horizon_ignores_the_clock():
+    street, monitor = watched(request(), live=False, expect=1)
+    assert (await monitor.status()).phase == "waiting"
+    street.run_until()
+    street.now_s = at(100).timestamp()
+    assert (await monitor.status()).phase == "finished"
+    assert await states(monitor) == {"scheduled": 1}
+
+
+async def test_it_shows_an_open_round_and_then_who_was_dropped():
+    street, monitor = watched(live=False, expect=1)
+    declare(street, Vehicle("mute", 1, (7000,), 7000))
+    status = await monitor.status()
+    assert (status.phase, status.round, status.evs["waiting"]) == ("negotiating", 1, 1)
+    while street.transformer.negotiation:
+        street.transformer.advance(street.transformer.due_s)
+    status = await monitor.status()
+    assert (status.evs["dropped"], status.unacknowledged_ids) == (1, ["mute"])
+
+
+async def test_it_warns_of_a_base_load_over_the_limit_and_of_unplaced_evs():
+    street, monitor = watched(request(), forecast=valley(limit_kw=10))
+    street.run_until(EVENING_S + 1)
+    assert (await monitor.status()).warnings == {
+        "base_over_limit": "the base load alone is over the limit by up to 10 kW, "
+        "first at 2025-01-14 18:00+00:00",
+        "unplaced": "the limit leaves no room for 1 EV",
+    }
+
+
+@pytest.mark.parametrize(("limit_kw", "topics"), [(27, []), (26.999, ["evs_over_limit"])])
+async def test_it_warns_of_a_charge_that_breaks_the_limit(limit_kw, topics):
+    street, monitor = watched(forecast=valley(limit_kw))
+    declare(street, Vehicle("own", 1, (1000,), 7000, start_s=EVENING_S, pinned=True))
+    assert list((await monitor.status()).warnings) == topics
+
+
+async def test_a_warning_is_logged_once_as_it_comes_and_once_as_it_goes(caplog):
+    caplog.set_level(logging.INFO)
+    base = Series(EVENING_S + np.array([0.0, 49 * HOUR_S]), np.array([20.0]))
+    street, monitor = watched(forecast=valley().updated({"base": base}, 0))
+    await monitor.log_changes()
+    assert not caplog.messages
+    monitor.driver.set_fault("store", "the disk is full")
+    for hour in (20, 21):
+        street.run_until(at(hour).timestamp())
+        await monitor.log_changes()
+    monitor.driver.set_fault("store", None)
+    street.transformer.set_forecast(valley().parts, street.now_s)
+    for _ in range(2):
+        await monitor.log_changes()
+    came = [
+        "the disk is full",
+        "the base forecast does not cover the horizon; its last day is repeated",
+    ]
+    assert caplog.messages == [*came, *(f"cleared: {text}" for text in came)]
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """The size of each batch of EVs that is counted."""
+    sizes, add = [], Census.add
+    monkeypatch.setattr(Census, "add", lambda self, evs: (sizes.append(len(evs)), add(self, evs)))
+    return sizes
+
+
+async def test_many_callers_share_one_census_which_yields_between_batches(batches):
+    street, monitor = watched()
+    declare(street, *(Vehicle(str(number), 1, (7000,), 7000) for number in range(1200)))
+    callers, seen = asyncio.gather(*(monitor.status() for _ in range(20))), set()
+    while not callers.done():
+        seen.add(len(batches))
+        await asyncio.sleep(0)
+    assert batches == [500, 500, 200]
+    assert seen >= {1, 2}
+    assert {status.evs["waiting"] for status in callers.result()} == {1200}
+
+
+async def test_after_a_costly_census_callers_get_that_one(batches, monkeypatch):
+    clocks = SimpleNamespace(monotonic=lambda: 0, thread_time=count(step=100).__next__)
+    monkeypatch.setattr(monitoring, "time", clocks)
+    monkeypatch.setattr(monitoring, "PATIENCE_S", 0.01)
+    street, monitor = watched()
+    declare(street, Vehicle("a", 1, (7000,), 7000))
+    await monitor.status()
+    monitor.driver.set_fault("store", "the disk is full")
+    status = await monitor.status()
+    monitor.close()
+    assert batches == [1]
+    assert (status.evs["waiting"], list(status.warnings)) == (1, ["store_fault"])
