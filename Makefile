@@ -1,16 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OCPP_PEER := tests/client/ocpp
 PROTOS := $(wildcard protos/valleyfill_protos/v1/*.proto)
 protoc = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iprotos \
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) --mypy_grpc_out=quiet:$(1) $(PROTOS)
 
-.PHONY: run test lint protos check-protos
+.PHONY: run test bench lint protos check-protos
 
 run: .venv/installed
 	$(BIN)/valleyfill run --out out
 
-test: .venv/installed-dev
+test: .venv/installed-dev $(OCPP_PEER)/node_modules
 	$(BIN)/pytest -n 2
+
+bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks.speed $(ROWS)
 
 lint: .venv/installed-dev check-protos
 	$(BIN)/ruff check
@@ -24,6 +28,11 @@ protos: .venv/installed-dev
 check-protos: .venv/installed-dev
 	fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && $(call protoc,"$$fresh") && \
 	diff -r -x '*.proto' -x '__*' "$$fresh/valleyfill_protos/v1" protos/valleyfill_protos/v1
+
+# Without npm, the tests that need this peer skip; in CI they fail.
+$(OCPP_PEER)/node_modules: $(OCPP_PEER)/package.json
+	if command -v npm >/dev/null; then cd $(OCPP_PEER) && \
+	npm install --silent --no-package-lock --no-audit --no-fund --ignore-scripts && touch node_modules; fi
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

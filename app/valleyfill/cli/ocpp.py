@@ -1,0 +1,142 @@
+import asyncio
+import logging
+import signal
+import ssl
+from contextlib import AsyncExitStack, closing, suppress
+from importlib.util import find_spec
+from pathlib import Path
+
+import click
+
+from valleyfill import process
+from valleyfill.cli import options
+from valleyfill.cli.options import ADDRESS, FILE, Number, option
+from valleyfill.errors import InputError, RunError
+from valleyfill.gateways import Server
+from valleyfill_client import StateFileError, connect
+from valleyfill_client.ocpp.settings import ChargerSettings, Site, read_site
+from valleyfill_client.ocpp.store import Store
+from valleyfill_core.request import MAX_ENERGY_KWH, MAX_POWER_KW
+from valleyfill_protos.transport import is_loopback
+
+log = logging.getLogger(__name__)
+
+
+@options.group(
+    "site",
+    option("--chargers", type=FILE, metavar="FILE", help="Settings for each charger, in TOML."),
+    option(
+        "--default-energy-kwh",
+        type=Number(0, MAX_ENERGY_KWH),
+        default=20.0,
+        help="What a car needs.",
+    ),
+    option(
+        "--default-power-kw", type=Number(0.1, MAX_POWER_KW), default=7.36, help="What it draws."
+    ),
+    option(
+        "--default-stay-hours",
+        type=Number(0, 8760, min_open=True),
+        default=8.0,
+        help="How long it stays.",
+    ),
+)
+def _site(
+    chargers: Path | None,
+    default_energy_kwh: float,
+    default_power_kw: float,
+    default_stay_hours: float,
+) -> Site:
+    defaults = ChargerSettings(default_energy_kwh, default_power_kw, default_stay_hours)
+    try:
+        return read_site(chargers, defaults) if chargers else Site(defaults)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
+@options.group(
+    "wss",
+    option("--wss-cert", type=FILE, metavar="FILE", help="The certificate that chargers see."),
+    option("--wss-key", type=FILE, metavar="FILE", help="Its key."),
+)
+def _wss(wss_cert: Path | None, wss_key: Path | None) -> ssl.SSLContext | None:
+    if not (wss_cert or wss_key):
+        return None
+    if not (wss_cert and wss_key):
+        raise InputError("--wss-cert and --wss-key go together")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(wss_cert, wss_key, password="")  # Else OpenSSL would prompt.
+    except OSError as error:
+        raise InputError(
+            f"--wss-cert {wss_cert} and --wss-key {wss_key} must be a certificate and its "
+            f"unencrypted key, in PEM form: {error.strerror}"
+        ) from None
+    return context
+
+
+@click.command()
+@option("--listen", type=ADDRESS, default="127.0.0.1:9000", help="For chargers.")
+@options.server
+@_site
+@_wss
+@option("--state", type=FILE, metavar="DIR", help="Keep transactions here, through a restart.")
+def ocpp(
+    listen: str, server: Server, site: Site, wss: ssl.SSLContext | None, state: Path | None
+) -> int:
+    """Be the central system of OCPP 1.6J and 2.0.1 chargers, at ws://HOST:PORT/CHARGER-ID."""
+    if not (find_spec("ocpp") and find_spec("websockets")):
+        raise InputError("this command needs an extra: pip install 'valleyfill[ocpp]'")
+    if not (is_loopback(listen) or server.insecure):
+        _check_guarded(listen, site, wss)
+    if state:
+        state.mkdir(parents=True, exist_ok=True)
+    try:
+        process.run(_run(listen, server, site, wss, state))
+    except StateFileError as error:
+        raise RunError(str(error)) from None
+    return 0
+
+
+def _check_guarded(address: str, site: Site, wss: ssl.SSLContext | None) -> None:
+    unguarded = [name for name, charger in site.listed.items() if not charger.password]
+    if not wss:
+        missing = "TLS (--wss-cert and --wss-key)"
+    elif not site.listed:
+        missing = "a password for each charger (--chargers FILE)"
+    elif unguarded:
+        missing = f"a password for charger {unguarded[0]!r}"
+    else:
+        return
+    raise InputError(f"--listen {address} is not loopback, so it needs {missing}, or --insecure")
+
+
+async def _run(
+    address: str, server: Server, site: Site, wss: ssl.SSLContext | None, state: Path | None
+) -> None:
+    from valleyfill_client.ocpp.bridge import Bridge
+    from valleyfill_client.ocpp.listener import listen
+
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        with suppress(NotImplementedError):  # Windows has KeyboardInterrupt instead.
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with AsyncExitStack() as stack:
+        gateway = await stack.enter_async_context(
+            connect(
+                server.address,
+                tls=server.tls,
+                insecure=server.insecure,
+                state_file=state and state / "gateway.json",
+            )
+        )
+        store = Store(state and state / "transactions.json")
+        bridge = stack.enter_context(closing(Bridge(site, gateway, store)))
+        try:
+            address = await stack.enter_async_context(listen(bridge, address, wss))
+        except OSError as error:
+            raise RunError(f"cannot listen on {address}: {error.strerror}") from None
+        log.info("listening on %s, for %s chargers", address, "wss://" if wss else "ws://")
+        if not state:
+            log.info("without --state, a restart leaves running charges to their last profile")
+        await stop.wait()

@@ -1,0 +1,143 @@
+"""One charger and the stays at its connectors. It outlives its connections."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+from valleyfill_client import Gateway, Request
+from valleyfill_client.ocpp.dialect import Dialect, stamp
+from valleyfill_client.ocpp.meter import Reading
+from valleyfill_client.ocpp.needs import Needs
+from valleyfill_client.ocpp.settings import ChargerSettings
+from valleyfill_client.ocpp.stay import HOLD_S, Stay
+from valleyfill_client.ocpp.store import Store
+from valleyfill_client.ocpp.transaction import Transaction
+
+log = logging.getLogger(__name__)
+
+MAX_CONNECTOR = 999
+BOOT_S = 2.0
+"""A charger that has restarted takes no call before its BootNotification, so wait for that."""
+EARLY_NEEDS_S = 600
+"""How long before its transaction a car may state its needs."""
+LATE_NEWS_S = 12 * 3600
+"""A transaction said to be older than this more likely comes from a wrong clock."""
+
+
+class Charger:
+    def __init__(
+        self,
+        charger_id: str,
+        settings: ChargerSettings,
+        gateway: Gateway,
+        store: Store,
+        clock: Callable[[], float],
+    ) -> None:
+        self._id, self._settings = charger_id, settings
+        self._gateway, self._store, self._clock = gateway, store, clock
+        self._stays: dict[int, Stay] = {}
+        self._early_needs: dict[int, tuple[float, Needs]] = {}
+        self._dialect: Dialect | None = None
+        self._boot_wait: asyncio.TimerHandle | None = None
+
+    @property
+    def idle(self) -> bool:
+        return not (self._dialect or self._stays)
+
+    async def serve(self, dialect: Dialect) -> None:
+        """Serve a connection until it ends. It replaces any other, which may be dead unnoticed."""
+        if self._dialect:
+            self._dialect.link.abort()
+            self._attach(None)
+        self._dialect = dialect
+        self._boot_wait = asyncio.get_running_loop().call_later(BOOT_S, self.resend_profiles)
+        log.info("charger %r is connected, with OCPP %s", self._id, dialect.link.version)
+        try:
+            await dialect.link.serve(dialect.handlers())
+        finally:
+            if self._dialect is dialect:
+                self._attach(None)
+                log.info("charger %r is offline", self._id)
+
+    def resend_profiles(self) -> None:
+        self._attach(self._dialect)
+
+    def restore(self, transaction: Transaction) -> None:
+        stay = Stay(transaction, self._gateway.evs[transaction.ev_id], self._store, self._clock)
+        self._stays[transaction.connector] = stay
+        stay.attach(None)
+
+    def halt(self) -> None:
+        for stay in self._stays.values():
+            stay.halt()
+
+    def transaction_at(self, connector: int) -> Transaction | None:
+        return stay.transaction if (stay := self._stays.get(connector)) else None
+
+    def transaction_named(self, transaction_id: int | str) -> Transaction | None:
+        running = (stay.transaction for stay in self._stays.values())
+        return next((each for each in running if each.id == transaction_id), None)
+
+    def begin(
+        self, connector: int, transaction_id: int | str, began: datetime, register_kwh: float | None
+    ) -> None:
+        _check(connector)
+        if connector in self._stays:
+            self.end(connector)
+        now_s, began_s, supply = self._clock(), began.timestamp(), self._settings.supply
+        # A car whose charger drops out before its first profile gets this long to come back.
+        release_s = int(now_s) + HOLD_S
+        transaction = Transaction(
+            self._id, connector, transaction_id, began_s, register_kwh, supply, release_s
+        )
+        plug_in_s = began_s if now_s - LATE_NEWS_S < began_s < now_s else now_s
+        ev = self._gateway.plug_in(self._request(transaction, plug_in_s))
+        self._store.put(transaction)
+        stay = self._stays[connector] = Stay(transaction, ev, self._store, self._clock)
+        stay.attach(self._dialect)
+        if (early := self._early_needs.pop(connector, None)) and now_s < early[0] + EARLY_NEEDS_S:
+            stay.need(early[1], supply)
+        due = stamp(ev.request.deadline.timestamp())
+        log.info(
+            "%r is plugged in, for %g kWh by %s", transaction.ev_id, ev.request.energy_kwh, due
+        )
+
+    def need(self, connector: int, needs: Needs) -> None:
+        _check(connector)
+        if stay := self._stays.get(connector):
+            stay.need(needs, self._settings.supply)
+            stay.attach(self._dialect)  # The car waits for a profile, even an unchanged one.
+        else:
+            self._early_needs[connector] = self._clock(), needs
+
+    def meter(self, connector: int, readings: list[Reading]) -> None:
+        self._stays[connector].meter(readings)
+
+    def end(self, connector: int) -> None:
+        stay = self._stays.pop(connector)
+        stay.end()
+        log.info("%r has ended its transaction", stay.transaction.ev_id)
+
+    def _attach(self, dialect: Dialect | None) -> None:
+        self._dialect = dialect
+        if self._boot_wait:
+            self._boot_wait.cancel()
+        for stay in self._stays.values():
+            stay.attach(dialect)
+
+    def _request(self, transaction: Transaction, plug_in_s: float) -> Request:
+        settings, plug_in = self._settings, datetime.fromtimestamp(plug_in_s, UTC)
+        return Request(
+            transaction.ev_id,
+            plug_in,
+            settings.deadline(plug_in),
+            settings.energy_kwh,
+            transaction.supply.power_kw,
+            start_delay_s=settings.random_delay_s,
+        )
+
+
+def _check(connector: int) -> None:
+    if not 1 <= connector <= MAX_CONNECTOR:
+        raise ValueError(f"connectors are numbered from 1 to {MAX_CONNECTOR}")

@@ -1,0 +1,85 @@
+"""OCPP 1.6J."""
+
+import math
+import secrets
+from collections.abc import Mapping
+from typing import ClassVar
+
+from valleyfill_client.ocpp.dialect import Dialect, parse_stamp
+from valleyfill_client.ocpp.link import Handlers, Payload
+from valleyfill_client.ocpp.meter import REGISTER, Sample
+from valleyfill_client.ocpp.transaction import Transaction
+
+_AUTHORIZED = {"idTagInfo": {"status": "Accepted"}}
+_UNITS_KEY = "ChargingScheduleAllowedChargingRateUnit"
+
+
+class V16(Dialect):
+    STOCK_ANSWERS: ClassVar[Mapping[str, Payload]] = {
+        "Authorize": _AUTHORIZED,
+        "DiagnosticsStatusNotification": {},
+        "FirmwareStatusNotification": {},
+        "LogStatusNotification": {},
+        "SecurityEventNotification": {},
+        "SignedFirmwareStatusNotification": {},
+        "StatusNotification": {},
+    }
+
+    async def clear_profile(self, transaction: Transaction) -> None:
+        await self.link.call("ClearChargingProfile", {"id": transaction.connector})
+
+    async def display(self, transaction: Transaction, text: str | None) -> None:
+        """This version has no message for it."""
+
+    def _own_handlers(self) -> Handlers:
+        return {
+            "StartTransaction": self._on_start,
+            "MeterValues": self._on_meter_values,
+            "StopTransaction": self._on_stop,
+        }
+
+    def _on_start(self, call: Payload) -> Payload:
+        connector, began = call["connectorId"], parse_stamp(call["timestamp"])
+        register_kwh = call["meterStart"] / 1000
+        # A charger that missed the answer asks again, and must get the same id.
+        known = self._charger.transaction_at(connector)
+        if known and (known.began_s, known.first_register_kwh) == (began.timestamp(), register_kwh):
+            transaction_id = known.id
+            self._charger.resend_profiles()
+        else:
+            transaction_id = 1 + secrets.randbelow(2**31 - 1)  # A counter would repeat on restart.
+            self._charger.begin(connector, transaction_id, began, register_kwh)
+        return {"transactionId": transaction_id, **_AUTHORIZED}
+
+    def _on_meter_values(self, call: Payload) -> Payload:
+        known = self._charger.transaction_at(call["connectorId"])
+        if known and call.get("transactionId", known.id) == known.id:
+            self._charger.meter(known.connector, self._readings(call))
+        return {}
+
+    def _on_stop(self, call: Payload) -> Payload:
+        if known := self._charger.transaction_named(call["transactionId"]):
+            self._charger.end(known.connector)
+        return _AUTHORIZED if "idTag" in call else {}
+
+    async def _ask_units(self) -> str:
+        answer = await self.link.call("GetConfiguration", {"key": [_UNITS_KEY]})
+        entries = answer.get("configurationKey", [])
+        return ",".join(e.get("value", "") for e in entries if e["key"] == _UNITS_KEY)
+
+    def _profile_call(
+        self, transaction: Transaction, profile: Payload, schedule: Payload
+    ) -> Payload:
+        ids = {"chargingProfileId": transaction.connector, "transactionId": transaction.id}
+        return {
+            "connectorId": transaction.connector,
+            "csChargingProfiles": {**ids, **profile, "chargingSchedule": schedule},
+        }
+
+    def _sample(self, sampled: Payload) -> Sample:
+        try:
+            value = math.nan if sampled.get("format") == "SignedData" else float(sampled["value"])
+        except ValueError:
+            value = math.nan
+        measurand = sampled.get("measurand", REGISTER)
+        return Sample(measurand, sampled.get("phase"), value, sampled.get("unit"))
