@@ -14,7 +14,6 @@ from typing import Any
 import grpc
 import psutil
 
-from valleyfill.case import Case
 from valleyfill.errors import RunError
 from valleyfill.gateways import Server
 from valleyfill.loadtest.gateway import Faults, Traffic, VirtualGateway
@@ -22,11 +21,15 @@ from valleyfill.loadtest.gauge import Gauge, gauge_at
 from valleyfill.loadtest.stays import Stays, successor
 from valleyfill_client import Request
 from valleyfill_client.car import Setting
+from valleyfill_core.arrays import Floats
+from valleyfill_core.grid import Grid
+from valleyfill_core.series import Series
 from valleyfill_protos.limits import MAX_EVS_PER_GATEWAY
 from valleyfill_protos.transport import TlsFiles, open_channel
 from valleyfill_protos.v1.operator_pb2 import GetStatusRequest
 from valleyfill_protos.v1.operator_pb2_grpc import OperatorStub
 from valleyfill_server.driver import Driver
+from valleyfill_server.forecast import Forecast
 from valleyfill_server.outcome import Outcome, RoundRecord
 from valleyfill_server.server import listen
 from valleyfill_server.settings import Settings
@@ -61,13 +64,14 @@ class Target:
 
 @asynccontextmanager
 async def own_server(
-    case: Case, stays: Stays | list[Request], settings: Settings
+    grid: Grid, base_kw: Floats, stays: Stays | list[Request], settings: Settings
 ) -> AsyncIterator[Target]:
-    """It plans the case's horizon once all have joined, like `serve --once`."""
+    """It plans one horizon once all have joined, like `serve --once`."""
     settings = replace(
         settings, expect=len(stays), join_timeout_s=math.inf, acknowledge_timeout_s=math.inf
     )
-    transformer = Transformer(settings, case.grid, case.forecast, time.time(), secrets.randbits(64))
+    forecast = Forecast({"base": Series(grid.edges_s(), base_kw)})
+    transformer = Transformer(settings, grid, forecast, time.time(), secrets.randbits(64))
     driver, books, members = Driver(transformer), Books(), transformer.roster.members
 
     def record(news: RoundRecord | Outcome) -> None:
@@ -98,11 +102,12 @@ async def running_server(
 ) -> AsyncIterator[Target]:
     """The stays are fitted to its horizon. A live one is rid of them however the test ends."""
     setting = await _setting_of(server, patience_s)
-    assert setting.grid
-    start_s = setting.grid.time_s(1 if setting.live else 0)
-    start = datetime.fromtimestamp(start_s - setting.offset_s, UTC)
+    grid = setting.grid
+    assert grid
+    start = datetime.fromtimestamp(time.time() if setting.live else grid.origin_s, UTC)
+    span_s = (grid.slots - setting.live) * grid.slot_s  # A live horizon's first slot has begun.
     # With a real EV's id, a virtual one would take that EV's place.
-    stays = Stays(evs, start, setting.grid.end_s - start_s, f"loadtest-{secrets.token_hex(3)}-")
+    stays = Stays(evs, start, span_s, f"loadtest-{secrets.token_hex(3)}-")
     try:
         async with aclosing(_doings(server)) as doings:
             yield Target(server, stays, doings.__anext__, gauge_at(server.address))

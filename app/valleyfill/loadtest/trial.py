@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from valleyfill import example
-from valleyfill.case import Case
 from valleyfill.errors import InputError, RunError
 from valleyfill.gateways import Server, together
 from valleyfill.loadtest.crew import Crew
@@ -16,9 +15,7 @@ from valleyfill.loadtest.generator import Load, Tally
 from valleyfill.loadtest.report import Report, report_of
 from valleyfill.loadtest.stays import Stays
 from valleyfill.loadtest.target import PATIENCE_S, Target, own_server, running_server
-from valleyfill_core.series import Series
 from valleyfill_protos.limits import MAX_EVS_PER_GATEWAY
-from valleyfill_server.forecast import Forecast
 from valleyfill_server.settings import Settings
 
 GRACE_S = 60.0
@@ -53,7 +50,9 @@ async def load_test(trial: Trial, crew: Crew, show: Callable[[str], None]) -> Re
         serving = running_server(trial.server, trial.evs, trial.faults.churn > 0, patience_s)
     elif crew.is_local:
         check_open_files(trial.connections)
-        serving = own_server(_street(trial.evs), Stays(trial.evs), trial.settings)
+        # As in the example, three EVs to five homes. The workers make the EVs.
+        grid, base_kw, _ = example.street(homes=trial.evs * 5 // 3, evs=0)
+        serving = own_server(grid, base_kw, Stays(trial.evs), trial.settings)
     else:
         raise InputError(
             "the load test's own server is on loopback, out of these workers' reach; start one "
@@ -86,12 +85,6 @@ async def drive(
         for watcher in watchers:
             watcher.cancel()
         await asyncio.wait(watchers)
-
-
-def _street(evs: int) -> Case:
-    """As in the example, three EVs to five homes. The workers make the EVs."""
-    grid, base_kw, _ = example.street(homes=math.ceil(evs * 5 / 3), evs=0)
-    return Case(grid, Forecast({"base": Series(grid.edges_s(), base_kw)}))
 
 
 async def _gauge(target: Target) -> None:

@@ -1,0 +1,238 @@
+"""How fast valleyfill is, against the transport's floor and other solvers. Prints Markdown.
+
+python -m benchmarks.speed [ROW]...
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from statistics import mean, median
+from tempfile import TemporaryDirectory
+
+import click
+import psutil
+
+from benchmarks import central, floor
+from benchmarks.cases import read_case, synthetic_case
+from benchmarks.quality import REAL_CASES
+from valleyfill import example, process
+from valleyfill.loadtest.crew import local_crew
+from valleyfill.loadtest.gateway import Faults
+from valleyfill.loadtest.report import Report, report_of
+from valleyfill.loadtest.stays import Stays
+from valleyfill.loadtest.target import Books, own_server
+from valleyfill.loadtest.trial import Trial, drive, load_test
+from valleyfill.workers import in_worker
+from valleyfill_client import Request
+from valleyfill_core.arrays import Floats
+from valleyfill_core.grid import Grid
+from valleyfill_server.settings import Settings
+
+ROOT = Path(__file__).parents[1]
+PATIENT = {"round_timeout_s": 120.0, "seed": 1}
+"""For rows without faults, so that a slow round is measured and not cut short."""
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float
+    peak_bytes: int
+    """Of all its processes together."""
+    rounds: int
+    equilibrium: bool
+
+
+def one_ev_each() -> str:
+    bare = _floor(1000, 20)
+    report, books = _negotiate(*_street(1000), Trial(evs=1000, connections=1000))
+    rounds_s = [record.seconds for record in books.rounds]
+    return _row(
+        "One EV per connection, 1,000 connections",
+        "A round within 1.5 times the floor, the QP included",
+        f"{mean(rounds_s) / mean(bare.rounds_s):.1f} times: a mean of {mean(rounds_s):.2f} s in "
+        f"{report.rounds} rounds (median {median(rounds_s):.2f} s), against "
+        f"{mean(bare.rounds_s):.2f} s; the server used {report.server_cpu_s:.1f} s of CPU and "
+        f"the EVs {report.generator_cpu_s:.1f} s",
+    )
+
+
+def join_at_once() -> str:
+    count = 10_000
+    bare = _floor(count, 2)
+    trial = Trial(evs=count, connections=count, settings=Settings(rounds=3, **PATIENT))
+    # In a fresh process, whose memory holds nothing that an earlier row has freed.
+    report = process.run(in_worker(load_test, trial, local_crew(), str))
+    added_kib = (report.server_peak_mib - report.server_idle_mib) * 1024
+    joined = "not all joined" if report.join_s is None else f"all joined in {report.join_s:.0f} s"
+    return _row(
+        "10,000 connections, joining at once",
+        "None lost; at most 100 KiB of server memory each",
+        f"{report.lost} lost, {report.reconnects} reconnects, {joined}; "
+        f"{added_kib / count:.0f} KiB each, against {bare.server_bytes / 1024 / count:.0f} for "
+        "the floor",
+    )
+
+
+def hundred_thousand() -> str:
+    run, floor_s = _run(100_000), _floor(1000, 20).connection_s
+    each_s = run.seconds / 100_000 / run.rounds
+    return _row(
+        "100,000 different EVs on 100 gateways",
+        "An equilibrium within 60 rounds; per EV and round, at most a tenth of the floor",
+        f"{_ending(run)}, in {run.seconds:.0f} s; {each_s * 1e6:.1f} µs, which is "
+        f"{each_s / floor_s:.3f} of the floor's {floor_s * 1e6:.0f} µs",
+    )
+
+
+def million() -> str:
+    small, run = _run(100_000), _run(1_000_000)
+    return _row(
+        "1,000,000 different EVs on 100 gateways",
+        "At most 13 times the time of 100,000, and 4 GiB in all",
+        f"{run.seconds / small.seconds:.1f} times: {run.seconds:.0f} s against "
+        f"{small.seconds:.0f} s; {run.peak_bytes / 2**30:.2f} GiB; {_ending(run)}",
+    )
+
+
+def qp() -> str:
+    command = [sys.executable, "-m", "benchmarks.qp"]
+    return subprocess.check_output(command, text=True, cwd=ROOT).strip()
+
+
+def slots() -> str:
+    def measure(slot_minutes: int) -> tuple[float, float, float, int]:
+        trial = Trial(evs=10_000, connections=10)
+        report, books = _negotiate(*_street(10_000, slot_minutes), trial)
+        first_s, *later_s = (record.seconds for record in books.rounds)
+        return report.seconds, first_s, median(later_s), report.rounds
+
+    whole, first, later, rounds = zip(measure(5), measure(15), strict=True)
+    return _row(
+        "288 slots in place of 96, for 10,000 EVs",
+        "Measured",
+        f"{whole[0] / whole[1]:.1f} times: {whole[0]:.1f} s in {rounds[0]} rounds, against "
+        f"{whole[1]:.1f} s in {rounds[1]}; the first round {first[0] / first[1]:.1f} times, the "
+        f"median later one {later[0] / later[1]:.1f} times",
+    )
+
+
+def lossy() -> str:
+    folder = REAL_CASES / "night-1000"
+    case = read_case(folder) if folder.is_dir() else synthetic_case(1000)
+    count = len(case.requests)
+    trial = Trial(evs=count, connections=count, faults=Faults(loss=0.2))
+    settings = Settings(round_timeout_s=1.5, rounds=30, seed=1)
+    report, books = _negotiate(case.grid, case.base_kw, case.requests, trial, settings)
+    gap = books.outcomes[-1].objective / central.relaxed_optimum(case).objective - 1
+    return _row(
+        f"`{case.name}`, one EV per connection, 20% of answers lost in each round",
+        "A gap under 1e-3",
+        f"{gap:.1e} after {report.rounds} rounds of at most {settings.round_timeout_s} s; "
+        f"{report.answers_lost:,} answers lost, and every EV has its plan",
+    )
+
+
+ROWS: dict[str, Callable[[], str]] = {
+    "1000": one_ev_each,
+    "join": join_at_once,
+    "100k": hundred_thousand,
+    "million": million,
+    "qp": qp,
+    "slots": slots,
+    "lossy": lossy,
+}
+
+
+@click.command()
+@click.argument("rows", nargs=-1, type=click.Choice(list(ROWS)))
+def main(rows: tuple[str, ...]) -> None:
+    """With no ROWS, it measures them all."""
+    process.prepare()
+    os.environ["PYTHONPATH"] = str(ROOT)  # So that a worker finds the floor's clients.
+    click.echo(_row("Work", "Target", "Measured") + "\n" + _row("---", "---", "---"))
+    for name in rows or ROWS:
+        click.echo(ROWS[name]())
+
+
+@cache
+def _floor(connections: int, rounds: int) -> floor.Floor:
+    return process.run(in_worker(floor.measure, connections, rounds))
+
+
+def _street(evs: int, slot_minutes: int = 15) -> tuple[Grid, Floats, Stays]:
+    grid, base_kw, _ = example.street(evs * 5 // 3, 0, slot_minutes=slot_minutes)
+    return grid, base_kw, Stays(evs)
+
+
+def _negotiate(
+    grid: Grid,
+    base_kw: Floats,
+    stays: Stays | list[Request],
+    trial: Trial,
+    settings: Settings | None = None,
+) -> tuple[Report, Books]:
+    async def negotiate() -> tuple[Report, Books]:
+        async with own_server(grid, base_kw, stays, settings or Settings(**PATIENT)) as target:
+            load, tallies = await drive(trial, target, local_crew(), lambda _: None)
+        return report_of(load, target, tallies), target.books
+
+    report, books = process.run(negotiate())
+    if not report.passed:
+        raise click.ClickException(f"the load test failed its check: {report}")
+    return report, books
+
+
+@cache
+def _run(evs: int) -> Run:
+    """The whole of `valleyfill run`, from starting Python to the written report."""
+    with TemporaryDirectory() as name:
+        folder, peak_bytes = Path(name), 0
+        _write_street(folder, evs)
+        flags = "--base=base.csv", "--fleet=fleet.csv", "--gateways=100", "--seed=1", "--out=out"
+        began_s = time.monotonic()
+        with (folder / "log").open("w") as log:
+            command = [sys.executable, "-m", "valleyfill", "run", *flags]
+            with psutil.Popen(command, cwd=folder, stdout=log, stderr=log) as run:
+                while run.poll() is None:
+                    with suppress(psutil.NoSuchProcess):
+                        family = [run, *run.children()]
+                        peak_bytes = max(peak_bytes, sum(p.memory_info().rss for p in family))
+                    time.sleep(0.1)
+        seconds = time.monotonic() - began_s
+        if run.returncode:
+            raise click.ClickException((folder / "log").read_text())
+        summary = json.loads((folder / "out" / "summary.json").read_text())
+    return Run(seconds, peak_bytes, summary["rounds"], summary["equilibrium"])
+
+
+def _write_street(folder: Path, evs: int) -> None:
+    grid, base_kw, stays = _street(evs)
+    rows = (f"{grid.time_s(slot)},{kw}\n" for slot, kw in enumerate(base_kw))
+    (folder / "base.csv").write_text("time,kw\n" + "".join(rows))
+    with (folder / "fleet.csv").open("w") as file:
+        file.write("ev_id,plug_in,deadline,energy_kwh,power_kw\n")
+        for first in range(0, evs, 10_000):
+            file.writelines(
+                f"{r.ev_id},{r.plug_in.isoformat()},{r.deadline.isoformat()},"
+                f"{r.energy_kwh},{r.power_kw}\n"
+                for r in stays[first : first + 10_000]
+            )
+
+
+def _ending(run: Run) -> str:
+    return f"{'an' if run.equilibrium else 'no'} equilibrium after {run.rounds} rounds"
+
+
+def _row(*cells: str) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
+if __name__ == "__main__":
+    main()

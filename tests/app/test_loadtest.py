@@ -1,0 +1,227 @@
+import json
+import re
+import signal
+import sys
+import time
+from dataclasses import replace
+from datetime import timedelta
+from types import SimpleNamespace
+
+import psutil
+import pytest
+
+from tests import street
+from tests.cluster import local_cluster
+from tests.processes import address_of, free_address, rows_of, started, valleyfill, write_street
+from valleyfill import example
+from valleyfill.errors import InputError, RunError
+from valleyfill.gateways import Server
+from valleyfill.loadtest.crew import Crew
+from valleyfill.loadtest.gateway import Faults, Traffic
+from valleyfill.loadtest.generator import generate, is_feasible
+from valleyfill.loadtest.report import count_disputed, describe, is_generator_bound
+from valleyfill.loadtest.stays import Stays
+from valleyfill.loadtest.trial import Trial, load_test
+from valleyfill_client import Plan, Status
+from valleyfill_server.settings import Settings
+
+HERE = Crew(2, generate)
+"""Real sockets, without the cost of starting processes."""
+PATIENT = Settings(round_timeout_s=60, seed=1)
+
+
+async def run(evs=12, connections=4, settings=PATIENT, crew=HERE, **more):
+    trial = Trial(evs=evs, connections=connections, settings=settings, **more)
+    return await load_test(trial, crew, lambda _: None)
+
+
+def test_it_reports_on_a_server_of_its_own_and_never_takes_one_from_the_environment():
+    flags = ("--evs", 30, "--connections", 6, "--round-timeout", 60, "--json")
+    done = valleyfill("loadtest", *flags, env={"VALLEYFILL_SERVER": free_address()})
+    assert done.returncode == 0, done.stderr
+    report = json.loads(done.stdout)
+    assert report["passed"] and report["equilibrium"]
+    assert report["statuses"] == {"scheduled": 30}
+    assert (report["dropouts"], report["reconnects"], report["replaced"]) == (0, 0, 0)
+    assert 0 < report["join_s"] < report["seconds"]
+    assert 0 < report["round_s"]["p50"] <= report["round_s"]["p99"] <= report["round_s"]["max"]
+    assert report["bytes_down"] > report["rounds"] * 6 * 96 * 8 > report["bytes_up"] > 0
+    assert report["server_peak_mib"] > report["server_idle_mib"]
+
+
+async def test_each_gateway_has_a_tcp_connection_of_its_own():
+    ports = set()
+
+    async def watched(load, worker, workers):
+        def look(_):
+            port = int(load.server.address.rpartition(":")[2])
+            sockets = psutil.Process().net_connections("tcp")
+            ports.update(s.laddr.port for s in sockets if s.raddr and s.raddr.port == port)
+
+        driver.observers.append(look)
+        return await generate(load, worker, workers)
+
+    async with street.serving(time.time, round_timeout_s=60) as (driver, address):
+        await run(7, 7, server=Server(address), crew=Crew(1, watched))
+    assert len(ports) >= 7
+
+
+async def test_the_delay_is_in_every_round():
+    settings = replace(PATIENT, rounds=3)
+    report = await run(settings=settings, faults=Faults(delay_s=0.1))
+    assert report.passed
+    assert report.round_s["p50"] >= 0.09
+
+
+async def test_newcomers_take_the_places_of_those_who_leave():
+    report = await run(faults=Faults(churn=0.5))
+    assert report.passed and report.statuses == {"scheduled": 12}
+    assert 0 < report.replaced < 12
+
+
+async def test_after_a_storm_every_gateway_is_back_and_the_plan_is_whole():
+    settings = replace(PATIENT, round_timeout_s=1.0)
+    report = await run(settings=settings, faults=Faults(storm=True, delay_s=0.001))
+    assert report.passed and report.reconnects == 4
+
+
+async def test_when_every_answer_is_lost_the_check_fails():
+    report = await run(settings=replace(PATIENT, round_timeout_s=0.05), faults=Faults(loss=1))
+    assert not report.passed
+    assert (report.lost, report.statuses, report.dropouts) == (12, {"dropped": 12}, 3 * 4)
+    assert "FAILED: 12 lost" in describe(report)
+
+
+async def test_it_stops_at_its_time_limit():
+    report = await run(faults=Faults(delay_s=3600), time_limit_s=0.1)
+    assert report.timed_out and not report.passed
+    assert (report.lost, report.join_s) == (12, None)
+    assert "stopped by --time-limit" in describe(report)
+
+
+async def test_a_live_server_plans_the_virtual_evs_and_is_then_rid_of_them():
+    # Its clock is far from the gateways'.
+    async with street.serving(street.clock_from(17), round_timeout_s=60) as (driver, address):
+        report = await run(server=Server(address), faults=Faults(churn=0.5))
+        assert driver.transformer.roster.members == {}
+    assert report.passed and report.statuses == {"scheduled": 12}
+    assert report.replaced and report.bytes_down > report.bytes_up > 0
+
+
+async def test_a_live_server_is_rid_of_them_even_if_a_worker_dies():
+    async def dying(*job):
+        await generate(*job)
+        left_behind.extend(driver.transformer.roster.members)
+        raise RunError("a client process died")
+
+    left_behind = []
+    async with street.serving(time.time, round_timeout_s=60) as (driver, address):
+        with pytest.raises(RunError, match="died"):
+            await run(server=Server(address), crew=Crew(1, dying))
+        assert driver.transformer.roster.members == {}
+    assert len(left_behind) == 12 and all(i.startswith("loadtest-") for i in left_behind)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")
+async def test_a_live_server_is_rid_of_them_after_ctrl_c():
+    async with street.serving(time.time, round_timeout_s=60) as (driver, address):
+        members = driver.transformer.roster.members
+        flags = ("--server", address, "--evs", 5, "--connections", 1, "--loss", 1)
+        with started("loadtest", *flags) as test:
+            await street.until(driver, lambda: len(members) == 5)
+            test.send_signal(signal.SIGINT)
+            await street.until(driver, lambda: not members)
+
+
+async def test_the_stays_fit_the_short_horizon_of_a_server_that_plans_once(tmp_path):
+    base, _ = write_street(tmp_path)
+    flags = ("--once", "--expect", 12, "--start", "2025-01-14T20:00Z", "--hours", 8)
+    with started("serve", *base, *flags, "--listen", "127.0.0.1:0", "--out", tmp_path) as server:
+        report = await run(server=Server(address_of(server)))
+        assert server.wait() == 0
+    assert report.passed and sum(report.statuses.values()) == 12
+    assert len(rows_of(tmp_path / "schedule.csv")) == 12
+    assert report.rounds == json.loads((tmp_path / "summary.json").read_text())["rounds"]
+    if sys.platform == "linux":
+        assert report.server_peak_mib > 0
+
+
+def test_a_dask_cluster_runs_a_process_on_each_worker():
+    with local_cluster(workers=2) as cluster:
+        flags = ("--evs", 12, "--connections", 4, "--round-timeout", 60)
+        done = valleyfill("loadtest", *flags, "--scheduler", cluster.scheduler_address)
+        with cluster.get_client() as client:
+            tasks = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"Plans +12 scheduled\nCheck +passed", done.stdout)
+    assert list(tasks.values()) == [1, 1]
+
+
+async def test_workers_elsewhere_need_a_server_that_they_can_reach():
+    with pytest.raises(InputError, match="--server"):
+        await run(crew=replace(HERE, is_local=False))
+
+
+async def test_a_server_that_is_not_there_is_an_error():
+    with pytest.raises(RunError, match="no transformer answers"):
+        await run(server=Server(free_address()), time_limit_s=0.1)
+
+
+@pytest.mark.parametrize(
+    ("evs", "connections", "advice"), [(3, 4, "at most --evs"), (50_000, 2, "--connections 3 or")]
+)
+def test_the_connections_must_suit_the_evs(evs, connections, advice):
+    with pytest.raises(InputError, match=advice):
+        Trial(evs=evs, connections=connections)
+
+
+def test_it_says_how_to_raise_the_limit_on_open_files():
+    resource = pytest.importorskip("resource")
+    done = valleyfill(
+        "loadtest",
+        "--connections",
+        1000,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (100, 500)),
+    )
+    assert done.returncode == 2
+    assert "the limit is 500; raise it with `ulimit -n 1064`" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("start", "status", "feasible"),
+    [
+        (18, Status.SCHEDULED, True),
+        (29, Status.SCHEDULED, True),
+        (17.99, Status.SCHEDULED, False),
+        (29.01, Status.SCHEDULED, False),
+        (None, Status.SCHEDULED, False),
+        (None, Status.UNPLACED, True),
+    ],
+)
+def test_a_plan_is_feasible_only_within_its_stay(start, status, feasible):
+    plan = Plan("a", status, start and street.at(start), None, 7.0, 14.0, 0.0)
+    assert is_feasible(plan, street.request(plug_in=18, deadline=31, energy_kwh=14)) == feasible
+
+
+def test_a_start_is_disputed_if_the_server_has_another_or_none_or_one_too_many():
+    traffic = Traffic(offered_s={"a": 0.0, "b": 900.0, "gone": 0.0})
+    tallies = [SimpleNamespace(starts_s={"a": 0.0, "b": 1800.0}, traffic=traffic)]
+    assert count_disputed(tallies, {"a": 0.0, "b": 1800.0}) == 0
+    assert count_disputed(tallies, {"a": 900.0, "gone": 0.0}) == 3
+    assert count_disputed(tallies, None) == 1
+
+
+@pytest.mark.parametrize(
+    ("worker_cpu_s", "server_cpu_s", "bound"),
+    [(9, 4, True), (4, 9, False), (1, 0.5, False), (9, None, True), (4, None, False)],
+)
+def test_the_generator_is_the_bottleneck_if_it_is_the_busiest(worker_cpu_s, server_cpu_s, bound):
+    assert is_generator_bound(worker_cpu_s, server_cpu_s, seconds=10) == bound
+
+
+def test_the_workers_shares_make_up_one_fleet_of_different_evs():
+    stays = Stays(50, example.START + timedelta(days=400), 6 * 3600, "x-")
+    fleet = [request for first in range(3) for request in stays[first::3]]
+    assert len({r.ev_id for r in fleet}) == len({(r.plug_in, r.energy_kwh) for r in fleet}) == 50
+    end = stays.start + timedelta(hours=6)
+    assert all(stays.start <= r.plug_in < r.deadline <= end for r in fleet)
