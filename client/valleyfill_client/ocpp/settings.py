@@ -72,6 +72,8 @@ def read_site(path: Path, defaults: ChargerSettings) -> Site:
         if document or not isinstance(tables, dict):
             stray = next(iter(document), "chargers")
             raise ValueError(f"expected tz and tables such as [chargers.garage], not {stray!r}")
+        if not tables:  # Else a file cut short would silently drop every password.
+            raise ValueError("it has no table such as [chargers.garage]")
         listed = {name: _charger(name, table, zone, defaults) for name, table in tables.items()}
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}") from None

@@ -9,6 +9,7 @@ import pytest
 
 from tests.client.ocpp.chargers import ACCEPTED, Charger16, Charger201
 from tests.client.ocpp.rig import Rig
+from valleyfill_client.ocpp import stay
 
 HERE = Path(__file__).parent
 
@@ -24,7 +25,9 @@ def peer_port():
 
 
 @pytest.fixture
-async def rig():
+async def rig(monkeypatch):
+    # So that a busy machine puts no hold before the first plan.
+    monkeypatch.setattr(stay, "PROMPT_S", 3600)
     rig = Rig()
     async with rig.servers, rig.bridges:
         yield rig

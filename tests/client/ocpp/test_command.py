@@ -46,7 +46,9 @@ async def test_both_versions_over_tls_and_through_a_kill(new_charger, tmp_path):
                 profile = await charger.profile()
                 assert (profile.transaction, profile.limit[0]) == (transactions[charger], 15.9)
             await chargers[0].stop(transactions[chargers[0]])
-            await until(driver, lambda: members.keys() == {"b/1"})
+            await until(
+                driver, lambda: members.keys() == {"b/1"} and members["b/1"].vehicle.start_s
+            )
             bridge.terminate()
             assert await asyncio.to_thread(bridge.wait) == 0
             assert "Traceback" not in bridge.stderr.read()

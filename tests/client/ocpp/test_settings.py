@@ -58,6 +58,7 @@ def test_the_phases_follow_from_the_power_unless_given(power_kw, current_a, phas
         ("[chargers.a]\npassword = 1234", "password must be text in quotes, and not empty$"),
         ('[chargers.a]\ndeparture = "07:00"', "departure needs a zone"),
         ('tz = "UTC"\n[chargers.a]\ndeparture = "7 pm"', "departure must be a time"),
+        ("", "it has no table"),
         ('tz = "Mars/Olympus"', "tz must be a time zone"),
         ("[garage]\nphases = 1", r"tables such as \[chargers.garage\], not 'garage'"),
         ("[chargers]\nphases = 1", "charger 'phases': it must be a table"),

@@ -174,7 +174,7 @@ async def test_an_unplaced_car_is_held_for_a_time_that_is_renewed(rig, charger, 
 
 
 async def test_on_a_fixed_horizon_an_unplaced_car_is_held_once(rig, charger, plug_in):
-    await rig.serve(forecast=valley(limit_kw=10), live=False, expect=1)
+    await rig.serve(forecast=valley(limit_kw=10), live=False, expect=1, rounds=5)
     await rig.bridge()
     await plug_in(charger)
     assert at(18.5) <= (await charger.profile()).start <= at(18.6)
