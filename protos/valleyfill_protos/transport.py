@@ -29,6 +29,7 @@ SERVER_OPTIONS: Options = [
     # Else, when all gateways join at once, calls are cancelled before a handler sees them.
     ("grpc.server.max_pending_requests", 2 * MAX_GATEWAYS),
     ("grpc.server.max_pending_requests_hard_limit", 2 * MAX_GATEWAYS),
+    ("grpc.server_max_unrequested_time_in_server", 300),  # Seconds.
 ]
 _CLIENT_OPTIONS: Options = [
     *_BOTH,
