@@ -67,6 +67,8 @@ class Book:
     def signal_w(self) -> Floats:
         """Gradient over curvature, in whole watts: the total load itself when flattening."""
         exact_w = self.cost.gradient(self.total_w / 1000) / self.cost.curvature * 1000
+        if not np.isfinite(exact_w).all():
+            raise ValueError("the cost's gradient is not finite")
         return np.floor(exact_w + 0.4999)  # Half watts are common, and must round one way always.
 
     def headroom_w(self) -> Floats | None:

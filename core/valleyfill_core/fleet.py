@@ -13,7 +13,7 @@ from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.shape import Window
 from valleyfill_core.signal import NO_ROOM, NO_START, Answers, Signal
 
-_BLOCK_ENTRIES = 100_000
+_BLOCK_ENTRIES = 250_000
 """EVs times slots in one block: enough to amortise numpy's calls, and little enough to cache."""
 
 

@@ -11,13 +11,16 @@ and those left out come back where they fit.
 
 import numpy as np
 
-from valleyfill_core import guard
 from valleyfill_core.arrays import Bools, Floats, Ints
 from valleyfill_core.book import Book
+from valleyfill_core.guard import Guard
 from valleyfill_core.shed import shed, to_shed
 from valleyfill_core.signal import NO_ROOM, NO_START, Answers, Signal
 
+LARGEST_CROWD = 4096
+"""A larger one only makes the first QPs wide and slow."""
 CROWD_SHRINK = 4
+SPARE_PASSES = 6
 SURCHARGE_GROWTH = 6.0
 SURCHARGE_DECAY = 0.9
 SURCHARGE_RANGE = 1e9
@@ -36,12 +39,14 @@ class Guarded:
         count = len(book.starts)
         self._book, self._granted, self._random = book, granted, random
         # Only a first placement needs spreading out. Later ones are guarded.
-        self._crowd = max(1, int((book.starts < 0).sum()))
+        self._crowd = int(np.clip((book.starts < 0).sum(), 1, LARGEST_CROWD))
         self._firm = False
         self._pressure = np.ones(book.slots)
         self._unit_w = max(float(book.signal_w().std()), float(book.shapes.peaks_w.max(initial=1)))
         self._lowest_overload_w, self._best = np.inf, book.starts
         self._stalled, self._patience = 0, patience
+        # For each EV, the other of the last two starts between which it chose.
+        self._spares = np.full(count, NO_START)
         self._left_out = np.zeros(count, dtype=bool)
         self.content: Bools = np.zeros(count, dtype=bool)
         """Which EVs have shown that they can do no better under the present load."""
@@ -54,8 +59,7 @@ class Guarded:
 
     def step(self, answers: Answers) -> None:
         before = self._book.starts
-        order = self._order(answers.starts)
-        self._book.accept(guard.sift(self._book, self.signal(), order, answers.starts))
+        self._book.accept(self._sift(answers.starts))
         settled = self._meet_limit(answers.starts)
         if settled and (self._book.starts == before).all():
             # At a crowd of 1 each proposal is a best reply, and the guard has just refused it.
@@ -65,16 +69,34 @@ class Guarded:
             self.content[:] = False
         self._crowd = max(1, self._crowd // CROWD_SHRINK)
 
-    def _order(self, proposals: Ints) -> Ints:
-        """A random order. Those left out come last, the smallest first, so that most return."""
-        moving = (proposals >= 0) & (proposals != self._book.starts)
+    def _sift(self, proposals: Ints) -> Ints:
+        signal, before = self.signal(), self._book.starts
+        guard = Guard(self._book, signal)
+        moving = (proposals >= 0) & (proposals != before)
         rows = self._random.permutation(np.flatnonzero(moving & ~self._left_out))
-        if not self._firm:
-            return rows
-        shapes = self._book.shapes
-        out = self._random.permutation(np.flatnonzero(moving & self._left_out))
-        sizes = shapes.lengths[out] * shapes.peaks_w[out]
-        return np.concatenate([rows, out[np.lexsort((sizes, ~self._granted[out]))]])
+        if signal.headroom_w is not None and signal.headroom_w.min() < 0:
+            guard.in_order(rows, proposals)
+            return guard.starts
+
+        guard.in_order(rows[before[rows] < 0], proposals)
+        guard.best_first(rows[before[rows] >= 0], proposals)
+        self._spares[rows] = np.where(
+            guard.starts[rows] == before[rows], proposals[rows], before[rows]
+        )
+        # Each move opens gaps for others. Trying the spares there saves a large fleet most rounds.
+        rows = np.flatnonzero((proposals >= 0) & (self._spares >= 0) & (guard.starts >= 0))
+        for _ in range(SPARE_PASSES):
+            held = guard.starts.copy()
+            guard.best_first(rows[self._spares[rows] != held[rows]], self._spares)
+            if not (moved := guard.starts != held).any():
+                break
+            self._spares[moved] = held[moved]
+
+        if self._firm:  # Those left out come last, and the smallest first, so that most return.
+            out = self._random.permutation(np.flatnonzero(moving & self._left_out))
+            sizes = self._book.shapes.lengths[out] * self._book.shapes.peaks_w[out]
+            guard.in_order(out[np.lexsort((sizes, ~self._granted[out]))], proposals)
+        return guard.starts
 
     def _meet_limit(self, proposals: Ints) -> bool:
         """Set the mood for the next round. True if this round's answers still stand in it."""

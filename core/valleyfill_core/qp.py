@@ -29,7 +29,7 @@ def solve(gram_row: Floats, linear: Floats, warm: Floats | None = None) -> Float
     """
     count, size = linear.shape
     scale = gram_row[:, :1]
-    gram = _toeplitz(gram_row / scale)
+    gram = _Toeplitz(gram_row / scale)
     # A constant added to c changes nothing on the simplex, and taking it out keeps a gigawatt of
     # load from drowning a kilowatt's curvature. Gp then lies in [-1, 1], so c above 2 never pays.
     linear = (linear - linear.min(axis=1, keepdims=True)) / scale
@@ -41,56 +41,69 @@ def solve(gram_row: Floats, linear: Floats, warm: Floats | None = None) -> Float
     solution /= solution.sum(axis=1, keepdims=True)
 
     free = solution > 0
-    lowest = np.full(count, np.inf)
-    stalls = np.zeros(count, dtype=np.int64)
-    unsolved = np.ones(count, dtype=bool)
-    while unsolved.any():
-        widths = free.sum(axis=1) * unsolved
-        for width in set(widths.tolist()) - {0}:
-            rows = np.flatnonzero(widths == width)[:, None]
-            face = np.nonzero(free[rows[:, 0]])[1].reshape(-1, width)
-            target, level = _face_minimum(gram, linear, rows, face)
-            point, leaving = _walk(solution[rows, face], target)
-            solution[rows, face] = point
-            free[rows, face] = ~leaving
+    widths = free.sum(axis=1)  # Zero for a problem that is solved.
+    lowest, stalls = np.full(count, np.inf), np.zeros(count, dtype=np.int64)
+    while width := int(np.bincount(widths, minlength=2)[1:].argmax() + 1) * widths.any():
+        # Faces of one width are solved together, the commonest first.
+        rows = np.flatnonzero(widths == width)
+        face = np.flatnonzero(free[rows]).reshape(-1, width) % size
+        cells = rows[:, None] * size + face
+        costs = linear.take(cells)
+        target, level = _face_minimum(gram.on_face(rows, face), costs)
+        point, leaving = _walk(solution.take(cells), target)
+        solution.put(cells, point)
+        if leaving.any():
+            free.put(cells, ~leaving)
+            widths[rows] -= leaving.sum(axis=1)
+            arrived = widths[rows] == width
+            rows, face = rows[arrived], face[arrived]
+            point, level, costs = point[arrived], level[arrived], costs[arrived]
 
-            arrived = ~leaving.any(axis=1)
-            if not arrived.any():
-                continue
-            rows, face, point, level = rows[arrived], face[arrived], point[arrived], level[arrived]
-            at = rows[:, 0]
-            slack = (point[:, None, :] @ gram[rows, face])[:, 0] + linear[at] - level
-            slack[free[at]] = 0
-            entering = _valleys(slack)
-            free[at] |= entering
-
-            # Exact arithmetic never stalls. In floating point, a whole simplex of faces that are
-            # no lower means that what is left of the slack is rounding.
-            value = (point * linear[rows, face]).sum(axis=1) + level[:, 0]
-            stalls[at] += value >= lowest[at]
-            lowest[at] = np.minimum(value, lowest[at])
-            unsolved[at] = entering.any(axis=1) & (stalls[at] <= size)
+        slack = gram.times(rows, face, point) + linear[rows] - level
+        slack[free[rows]] = 0
+        entering = _valleys(slack)
+        free[rows] |= entering
+        entered = np.count_nonzero(entering, axis=1)
+        # Exact arithmetic never stalls. In floating point, a whole simplex of faces that are no
+        # lower means that what is left of the slack is rounding.
+        value = (point * costs).sum(axis=1) + level[:, 0]
+        stalls[rows] += value >= lowest[rows]
+        lowest[rows] = np.minimum(value, lowest[rows])
+        widths[rows] = (width + entered) * ((entered > 0) & (stalls[rows] <= size))
     return np.asarray(solution)
 
 
-def _toeplitz(first_rows: Floats) -> Floats:
-    """Each whole matrix, as a view."""
-    count, size = first_rows.shape
-    mirrored = np.concatenate([first_rows[:, :0:-1], first_rows], axis=1)
-    row, entry = mirrored.strides
-    return np.asarray(
-        as_strided(mirrored[:, size - 1 :], (count, size, size), (row, -entry, entry))
-    )
+class _Toeplitz:
+    """A symmetric Toeplitz matrix for each problem, kept as its first row and that row's mirror."""
+
+    def __init__(self, first_rows: Floats) -> None:
+        count, size = first_rows.shape
+        self._mirrored = np.concatenate([first_rows[:, :0:-1], first_rows], axis=1)
+        self._diagonals = np.arange(count) * (2 * size - 1) + size - 1
+        entry = self._mirrored.itemsize
+        self._windows = as_strided(
+            self._mirrored, (count * (2 * size - 1) - size + 1, size), (entry, entry)
+        )
+
+    def on_face(self, rows: Ints, face: Ints) -> Floats:
+        begins = self._diagonals[rows, None] - face
+        return self._mirrored.take(begins[:, :, None] + face[:, None, :])
+
+    def times(self, rows: Ints, face: Ints, point: Floats) -> Floats:
+        """Gp, for a p that is zero off the face."""
+        columns: Floats = self._windows[self._diagonals[rows, None] - face]
+        return np.asarray(point[:, None, :] @ columns)[:, 0]
 
 
-def _face_minimum(gram: Floats, linear: Floats, rows: Ints, face: Ints) -> tuple[Floats, Floats]:
-    """The minimum where Σp = 1 and all off the face is zero, and the gradient's level there."""
-    count, width = face.shape
+def _face_minimum(gram: Floats, linear: Floats) -> tuple[Floats, Floats]:
+    """The minimum where Σp = 1, whatever its signs, and the gradient's level there."""
+    count, width = linear.shape
+    if width == 1:
+        return np.ones((count, 1)), gram[:, 0] + linear
     system = np.ones((count, width + 1, width + 1))
-    system[:, :-1, :-1] = gram[rows[:, :, None], face[:, :, None], face[:, None, :]]
-    system[:, -1, -1] = 0
+    system[:, :-1, :-1], system[:, -1, -1] = gram, 0
     right = np.ones((count, width + 1, 1))
-    right[:, :-1, 0] = -linear[rows, face]
+    right[:, :-1, 0] = -linear
     answer = np.linalg.solve(system, right)[:, :, 0]
     return answer[:, :-1], -answer[:, -1:]
 

@@ -88,12 +88,15 @@ def shape_of(request: Request, slot_s: int, energy_kwh: float) -> Shape:
         return Shape((), round(request.power_kw * 1000))
     if request.curve is None:
         return steady(request.power_kw, seconds, slot_s, request.start_delay_s)
-    times_s, delivered_kwh, peak_kw = _progress(request.curve, request.power_kw, request.energy_kwh)
+    times_s, delivered_kwh, powers_kw = _progress(
+        request.curve, request.power_kw, request.energy_kwh
+    )
     slots = math.ceil((seconds + request.start_delay_s) / slot_s - _CRUMB)
     edges_s = np.minimum(np.arange(slots + 1) * slot_s, seconds)
     mean_w = np.rint(np.diff(np.interp(edges_s, times_s, delivered_kwh)) * 3.6e6 / slot_s)
     mean_w[0] = max(mean_w[0], 1)
-    peak_w = max(round(peak_kw * 1000), int(mean_w.max()))
+    steps = int(np.searchsorted(times_s, seconds * (1 - 1e-12)))
+    peak_w = max(round(powers_kw[: max(1, steps)].max() * 1000), int(mean_w.max()))
     return Shape(tuple(mean_w.astype(int).tolist()), peak_w)
 
 
@@ -108,8 +111,8 @@ def steady(power_kw: float, seconds: float, slot_s: int, delay_s: float = 0.0) -
 
 
 @lru_cache(maxsize=256)
-def _progress(curve: Curve, power_kw: float, energy_kwh: float) -> tuple[Floats, Floats, float]:
-    """Times, the energy delivered by each, and the peak, for a curve fitted to a request.
+def _progress(curve: Curve, power_kw: float, energy_kwh: float) -> tuple[Floats, Floats, Floats]:
+    """Times, the energy delivered by each, and the power between them, for a curve fitted to a request.
 
     A battery tapers as it fills, so the ramp and the taper are kept and the bulk between them
     grows or shrinks. A request too small even for those two ends early.
@@ -121,4 +124,4 @@ def _progress(curve: Curve, power_kw: float, energy_kwh: float) -> tuple[Floats,
     missing_kwh = energy_kwh - powers @ steps_s / 3600
     steps_s[bulk] *= max(1e-6, 1 + missing_kwh / (powers[bulk] @ steps_s[bulk] / 3600))
     delivered_kwh = np.r_[0, np.cumsum(powers * steps_s / 3600)]
-    return np.r_[0, np.cumsum(steps_s)], delivered_kwh, float(powers.max())
+    return np.r_[0, np.cumsum(steps_s)], delivered_kwh, powers
