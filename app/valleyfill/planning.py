@@ -1,5 +1,6 @@
 """Plan one horizon in memory: the same negotiation as over gRPC, with no sockets or files."""
 
+import math
 import secrets
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -79,7 +80,7 @@ def plan(
         if faulty:
             raise ValueError(fault)
 
-    grid = Grid(int(start.timestamp()), int(slot_minutes) * 60, len(base))
+    grid = Grid(math.ceil(start.timestamp()), int(slot_minutes) * 60, len(base))
     given: dict[Part, ArrayLike | None]
     given = {"base": base, "limit": limit_kw, "target": target_kw, "prices": prices}
     parts = {part: _series(part, v, grid) for part, v in given.items() if v is not None}

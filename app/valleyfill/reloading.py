@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from dataclasses import replace
 from pathlib import Path
 
 from valleyfill.case import Sources
@@ -11,7 +10,7 @@ from valleyfill.inputs import SeriesFile
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Series
 from valleyfill_server.driver import Driver
-from valleyfill_server.forecast import Forecast, Part
+from valleyfill_server.forecast import Part
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +23,7 @@ class Reloader:
         self._loaded = {part: _stamp(path) for part, path in sources.files.items()}
         self._seen = dict(self._loaded)
         files = {part: self._read(part, grid) for part in sources.files}
-        issued_s = {part: stamp[0] for part, stamp in self._loaded.items()}
-        self.forecast: Forecast = replace(sources.forecast(files), issued_s=issued_s)
+        self.forecast = sources.forecast(files)
         """As the files were at first."""
 
     async def run(self, driver: Driver) -> None:

@@ -100,7 +100,7 @@ def _in_hindsight(case: Case, settings: Settings) -> list[Plan]:
         plans.update((request.ev_id, plan) for request, plan in kept)
         kept_kw = _load_kw([request for request, _ in kept], [plan for _, plan in kept], grid)
         base = Series(grid.edges_s(), forecast.on(grid).base_kw + kept_kw)
-        forecast = forecast.updated({"base": base}, 0)
+        forecast = forecast.updated({"base": base})
     return [plans[request.ev_id] for request in case.requests]
 
 

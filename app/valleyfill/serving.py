@@ -47,7 +47,11 @@ async def serve_once(site: Site, settings: Settings, case: Case) -> Result:
     async with _serving(site, settings, case.grid, case.forecast, _purpose(case)) as driver:
         expect = "" if settings.expect is None else f"{settings.expect:,} EVs or "
         log.info("waiting for %s%g s", expect, settings.join_timeout_s)
-        await driver.run()
+        counting = asyncio.create_task(_count_joins(driver.transformer))
+        try:
+            await driver.run()
+        finally:
+            counting.cancel()
     transformer = driver.transformer
     if transformer.outcome is None:
         raise RunError("stopped before the negotiation ended; no results were written")
@@ -116,6 +120,15 @@ async def _showing(listening: Listening, address: str) -> AsyncIterator[None]:
         yield
 
 
+async def _count_joins(transformer: Transformer) -> None:
+    expect, said = transformer.settings.expect, 0
+    while transformer.outcome is None:
+        if (joined := len(transformer.roster.members)) != said:
+            said = joined
+            log.info("%s%s EVs have joined", f"{joined:,}", f" of {expect:,}" if expect else "")
+        await asyncio.sleep(0.5)
+
+
 def _open_store(folder: Path, purpose: str) -> Store:
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -140,7 +153,7 @@ def _log_outcome(news: RoundRecord | Outcome) -> None:
     if isinstance(news, Outcome):
         rounds, peak_kw = len(news.rounds), round(max(news.total_kw), 3)
         fields = {"rounds": rounds, "peak_kw": peak_kw, "equilibrium": news.equilibrium}
-        message = "negotiated in %d rounds; the peak ahead is %.1f kW"
+        message = "negotiated in %d rounds; the expected peak is %.1f kW"
         log.info(message, rounds, peak_kw, extra={"fields": fields})
 
 

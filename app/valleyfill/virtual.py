@@ -26,7 +26,7 @@ class Street:
         gateway.plug_in(request, self.now_s)
 
     def plan(self, ev_id: str) -> Plan:
-        return self._homes[ev_id].plan(ev_id, self.now_s)
+        return self._homes[ev_id].plan(ev_id)
 
     def plans(self, requests: Sequence[Request]) -> Iterator[Plan]:
         return (self.plan(request.ev_id) for request in requests)

@@ -24,6 +24,7 @@ LEAST_PATIENCE_S = 15.0
 START_GRACE_S = 300.0
 """How long after its start an EV may draw nothing before it counts as not started."""
 IDLE_KW = 0.1
+IDLE_KWH = 0.1
 LONGEST_HOLD_S = 3 * 86_400
 
 
@@ -50,6 +51,8 @@ class Car:
     pinned: bool = False
     metered: tuple[float, float] | None = None
     """The power in kW and the duration that its meter suggests, where that is not the plan's."""
+    early_kwh: float = 0.0
+    """What its meter showed before the start, as from a moment's charging at plug-in."""
 
     def revise(self, revision: int, now_s: float, start_s: float | None = None) -> None:
         """Void every offer so far."""
@@ -95,7 +98,7 @@ class Car:
         elif self.start_s is not None:
             if grid.ceil(self.start_s) + length < 0:
                 return None
-            short_kwh = self.request.energy_kwh - self._delivered_kwh(setting, now_s)
+            short_kwh = self.request.energy_kwh - self._delivered_kwh(setting)
         else:
             short_kwh = 0.0
             plug_in_s, deadline_s = self.stay_s(setting, now_s)
@@ -179,6 +182,7 @@ class Car:
         """Bring the plan in line with a reading: the power now, and the energy since plug-in."""
         drawing = power_kw > IDLE_KW
         if self.start_s is None or now_s < self.start_s - START_GRACE_S:
+            self.early_kwh = energy_kwh
             if drawing:
                 self.charge_now(now_s, random)
             return
@@ -186,7 +190,11 @@ class Car:
         missing_kwh = self.request.energy_kwh - energy_kwh
         if not drawing and elapsed_s < self.request.start_delay_s + START_GRACE_S:
             return
-        if not drawing and not self.metered and energy_kwh < min(IDLE_KW, missing_kwh):
+        if (
+            not drawing
+            and not self.metered
+            and energy_kwh - self.early_kwh < min(IDLE_KWH, missing_kwh)
+        ):
             self.revise(random.getrandbits(64), now_s)
             return
         slot_s = setting.grid.slot_s if setting.grid else 900
@@ -200,8 +208,8 @@ class Car:
         if resized and (drawing or seconds < known_s):
             self.metered = self.request.power_kw, seconds
 
-    def plan(self, setting: Setting, now_s: float) -> Plan:
-        request, energy_kwh = self.request, self._delivered_kwh(setting, now_s)
+    def plan(self, setting: Setting) -> Plan:
+        request, energy_kwh = self.request, self._delivered_kwh(setting)
         short_kwh = request.energy_kwh - energy_kwh
         start = end = None
         if self.start_s is not None:
@@ -226,12 +234,13 @@ class Car:
         duration_s = shapes.duration_s(self.request, self.request.energy_kwh)
         return deadline_s - duration_s - self.request.start_delay_s
 
-    def _delivered_kwh(self, setting: Setting, now_s: float) -> float:
+    def _delivered_kwh(self, setting: Setting) -> float:
         if self.start_s is None:
             return 0.0
         if setting.grid and not self._on_clock(setting):
             return shapes.window(self.request, setting.grid).energy_kwh
-        return shapes.energy_within(self.request, self.stay_s(setting, now_s)[1] - self.start_s)
+        own_start_s = self.start_s - setting.offset_s
+        return shapes.energy_within(self.request, self.request.deadline.timestamp() - own_start_s)
 
     def _local(self, time_s: float, setting: Setting) -> datetime:
         return datetime.fromtimestamp(time_s - setting.offset_s, self.request.plug_in.tzinfo)

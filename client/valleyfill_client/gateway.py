@@ -177,7 +177,7 @@ class Ev:
         return self._gateway._runtime.clock()
 
     def _plan(self) -> Plan:
-        return self._machine().plan(self._ev_id, self._now_s())
+        return self._machine().plan(self._ev_id)
 
     async def _change(self) -> None:
         self._changed = self._changed or asyncio.Event()

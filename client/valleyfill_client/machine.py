@@ -75,8 +75,8 @@ class GatewayMachine:
     def due_s(self) -> float:
         return min(self._review_s, self._outbox.resend_s)
 
-    def plan(self, ev_id: str, now_s: float) -> Plan:
-        return self.cars[ev_id].plan(self.setting, now_s + self.setting.offset_s)
+    def plan(self, ev_id: str) -> Plan:
+        return self.cars[ev_id].plan(self.setting)
 
     def plug_in(self, request: Request, now_s: float) -> None:
         """Begin a stay. The same request again changes nothing, so a restart may repeat it."""
@@ -200,7 +200,7 @@ class GatewayMachine:
             due_s = car.fallback_due_s(setting, now_s, unlinked_s)
             if due_s <= now_s + 1e-3:
                 car.fall_back(setting, now_s, self._random)
-                start = car.plan(setting, now_s).start
+                start = car.plan(setting).start
                 log.warning("no plan came for %r, so it chose its own start: %s", ev_id, start)
                 self._changed[ev_id] = None
             elif car.start_s is None:

@@ -48,6 +48,8 @@ class Commit:
         self.deadline_s = 0.0
         self.overtaken = False
         """Whether time has passed some choice by, so that its EV needs another negotiation."""
+        self.unanswered = False
+        """Whether some EV without a start proposed none."""
 
     def advance(self, outlook: Outlook, now_s: float) -> bool:
         """Grant what fits now. True once every choice has been dealt with."""
@@ -99,9 +101,11 @@ class Commit:
                 return
             headroom_w[slots] += choice.vehicle.peak_w
         elif not choice.proposed:
+            self.unanswered = True
             if not live:
                 self._roster.offer(member, Verdict.DROPPED)
-            return
+            if not (live and member.refusal):
+                return
         hold_until_s = now_s + hold_s(grid) if live else None
         held_until_s = member.offer.hold_until_s if member.offer and member.refusal else None
         if not (held_until_s and hold_until_s and held_until_s > hold_until_s - grid.slot_s / 2):

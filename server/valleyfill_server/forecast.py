@@ -1,7 +1,8 @@
 """What the transformer expects of the hours ahead, and what that comes to on a slot grid."""
 
+import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from functools import cached_property
 from typing import Literal, get_args
@@ -46,8 +47,6 @@ class Forecast:
     zone: tzinfo = UTC
     """Whose clocks a repeated day follows."""
     custom_cost: Cost | None = None
-    issued_s: Mapping[Part, float] = field(default_factory=dict)
-    """When each part was made. After a restart, the newer of two versions counts."""
 
     def __post_init__(self) -> None:
         for part, series in self.parts.items():
@@ -59,9 +58,14 @@ class Forecast:
             if part == "limit" and known.min() < 0:
                 raise ValueError("the limit is negative")
 
-    def updated(self, parts: Mapping[Part, Series | Daily], issued_s: float) -> "Forecast":
-        issued = {**self.issued_s, **dict.fromkeys(parts, issued_s)}
-        return replace(self, parts={**self.parts, **parts}, issued_s=issued)
+    def updated(self, parts: Mapping[Part, Series | Daily]) -> "Forecast":
+        return replace(self, parts={**self.parts, **parts})
+
+    def digest(self, part: Part) -> str:
+        """Changes whenever that part does."""
+        if (series := self.parts.get(part)) is None:
+            return ""
+        return hashlib.sha256(np.r_[series.edges_s, series.values].astype("<f8")).hexdigest()[:16]
 
     def on(self, grid: Grid) -> Outlook:
         values = {part: series.on(grid) for part, series in self.parts.items()}

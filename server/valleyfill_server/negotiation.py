@@ -1,5 +1,6 @@
 """One negotiation: the rounds in which some EVs choose starts while all other load stands still."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -122,10 +123,13 @@ class Negotiation:
 
         awaited = self._awaited()
         bound = self._certificate.record(answers.cheapest, awaited & ~self._heard)
+        objective = self._book.objective()
+        if bound is not None and bound > objective:  # Rounding, or a load that breaks the limit.
+            bound = objective if math.isclose(bound, objective) else None
         self.records.append(
             RoundRecord(
                 self.round.number,
-                self._book.objective(),
+                objective,
                 bound,
                 escape_probability(answers.stay[answers.starts >= 0]),
                 int((self._book.starts != before).sum()),

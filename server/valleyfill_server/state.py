@@ -17,6 +17,6 @@ class State:
     since_s: float | None = None
     members: dict[str, Member | None] = field(default_factory=dict)
     arrivals: dict[int, Floats | None] = field(default_factory=dict)
-    forecasts: dict[Part, tuple[Series, float]] = field(default_factory=dict)
-    """Those that an operator has set, each with its time."""
+    forecasts: dict[Part, tuple[Series, str] | None] = field(default_factory=dict)
+    """Those that an operator has set, each with the digest of the file or flag it overrides."""
     outcome: Outcome | None = None

@@ -75,7 +75,7 @@ class Store:
             {
                 cast(Part, part): (
                     Series(np.array(r["edges_s"]), np.array(r["values"])),
-                    r["set_s"],
+                    r["overrides"],
                 )
                 for part, r in records["forecast"].items()
             },
@@ -145,9 +145,8 @@ class Store:
             yield "ev", ev_id, member and _member_record(member)
         for time_s, load_w in change.arrivals.items():
             yield "arrivals", str(time_s), None if load_w is None else load_w.tolist()
-        for part, (series, set_s) in change.forecasts.items():
-            edges_s, values = series.edges_s.tolist(), series.values.tolist()
-            yield "forecast", part, {"edges_s": edges_s, "values": values, "set_s": set_s}
+        for part, forecast in change.forecasts.items():
+            yield "forecast", part, forecast and _forecast_record(*forecast)
 
 
 def _checksum(kind: object, key: object, value: object) -> int:
@@ -157,6 +156,11 @@ def _checksum(kind: object, key: object, value: object) -> int:
 def _fields(message: Vehicle | Offer) -> dict[str, object]:
     """Like `asdict`, which is twenty times as slow on a shape."""
     return {name: getattr(message, name) for name in message.__dataclass_fields__}
+
+
+def _forecast_record(series: Series, overrides: str) -> dict[str, object]:
+    edges_s, values = series.edges_s.tolist(), series.values.tolist()
+    return {"edges_s": edges_s, "values": values, "overrides": overrides}
 
 
 def _member_record(member: Member) -> dict[str, object]:

@@ -38,7 +38,7 @@ RETRY_SILENT_S = 20.0
 
 @dataclass
 class _Unsaved:
-    forecasts: dict[Part, tuple[Series, float]] = field(default_factory=dict)
+    forecasts: dict[Part, tuple[Series, str] | None] = field(default_factory=dict)
     outcome: Outcome | None = None
 
 
@@ -55,9 +55,10 @@ class Transformer:
         state: State | None = None,
     ) -> None:
         state = state or State()
-        for part, (series, issued_s) in state.forecasts.items():
-            if issued_s > forecast.issued_s.get(part, -math.inf):
-                forecast = forecast.updated({part: series}, issued_s)
+        self._given = forecast
+        for part, stored in state.forecasts.items():
+            if stored and stored[1] == self._given.digest(part):
+                forecast = forecast.updated({part: stored[0]})
         self.settings, self.forecast = settings, forecast
         self.outlook = forecast.on(grid.rolled_to(now_s) if settings.live else grid)
         # Numbers follow the clock, so that a server without a store does not repeat one either.
@@ -122,12 +123,17 @@ class Transformer:
     def set_forecast(
         self, parts: Mapping[Part, Series | Daily], now_s: float, store: bool = False
     ) -> None:
-        """Replace parts of the forecast, or raise `ValueError` and keep it as it is."""
-        forecast = self.forecast.updated(parts, now_s)
+        """Replace parts of the forecast, or raise `ValueError` and keep it as it is.
+
+        What is to be stored comes from an operator. It stands until that part's own source changes.
+        """
+        forecast = self.forecast.updated(parts)
         self.forecast, self.outlook = forecast, forecast.on(self.outlook.grid)
+        if not store:
+            self._given = self._given.updated(parts)
         for part, series in parts.items():
-            if store and isinstance(series, Series):
-                self._unsaved.forecasts[part] = series, now_s
+            override = (series, self._given.digest(part)) if isinstance(series, Series) else None
+            self._unsaved.forecasts[part] = override if store else None
         self._plan_soon(now_s)
 
     def advance(self, now_s: float) -> None:
@@ -265,9 +271,7 @@ class Transformer:
             self._last_call_s = min(self._last_call_s, self._finish_s)
         elif commit.overtaken:
             self._plan_soon(now_s)
-        elif any(
-            m.wants_start and m.session and not m.refusal for m in self.roster.members.values()
-        ):
+        elif commit.unanswered:
             self._plan_s = min(self._plan_s, now_s + RETRY_SILENT_S)
 
     def _follow_roster(self, now_s: float) -> None:
@@ -293,5 +297,10 @@ class Transformer:
                 over = member.session is None
             if over:
                 self.roster.remove(member)
-            elif member.wants_start:
+            elif member.wants_start or self._last_chance(member, now_s):
                 self._plan_s = now_s
+
+    def _last_chance(self, member: Member, now_s: float) -> bool:
+        """Whether it is about to be past moving. Those it made way for may not have come."""
+        ahead_s = (member.start_s or math.inf) - now_s - self.settings.lead_s
+        return self.settings.expect_arrivals and 0 <= ahead_s < self.outlook.grid.slot_s

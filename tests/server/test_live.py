@@ -165,11 +165,13 @@ def test_charge_now_is_counted_even_over_the_limit():
     assert (evening.counted_kw(19), evening.counted_kw(26)) == (7, 0)
 
 
-def test_an_ev_that_does_not_start_is_planned_again():
+@pytest.mark.parametrize("at_plug_in_kwh", [0, 0.3])
+def test_an_ev_that_does_not_start_is_planned_again(at_plug_in_kwh):
     evening = Evening()
     evening.arrive()
-    assert evening.meter(26 + 4 / 60, 0, 0).start == at(26)
-    plan = evening.meter(26 + 6 / 60, 0, 0)
+    evening.meter(19, 0, at_plug_in_kwh)
+    assert evening.meter(26 + 4 / 60, 0, at_plug_in_kwh).start == at(26)
+    plan = evening.meter(26 + 6 / 60, 0, at_plug_in_kwh)
     assert (plan.start, plan.energy_kwh) == (at(26.25), 14)
 
 
@@ -216,11 +218,21 @@ def test_an_unplaced_ev_starts_when_there_is_room_even_if_it_ends_short():
     assert (plan.status, plan.start, plan.short_kwh) == (Status.SHORT, at(26), 7)
 
 
+def test_a_hold_is_renewed_for_an_ev_that_abstains_from_one_retry():
+    evening = Evening(forecast=valley(limit_kw=0))
+    first = evening.arrive().hold_until
+    evening.gateway._outbox.unheard["a"] = 99  # As if its acknowledgement were still on the way.
+    evening.gateway._party = None
+    evening.wait(18.25)
+    assert evening.plan("a").hold_until > first
+
+
 def test_a_lost_link_ends_a_hold():
     evening = Evening(forecast=valley(limit_kw=0))
     hold_until = evening.arrive().hold_until
     evening.gateway.lose_link(evening.now_s)
-    assert evening.gateway.plan("a", hold_until.timestamp() - 1).status == Status.UNPLACED
+    evening.gateway.advance(hold_until.timestamp() - 1)
+    assert evening.plan("a").status == Status.UNPLACED
     evening.gateway.advance(hold_until.timestamp())
     plan = evening.plan("a")
     assert (plan.status, plan.origin) == (Status.SCHEDULED, Origin.FALLBACK)

@@ -63,7 +63,7 @@ def test_a_silent_gateway_costs_a_few_timeouts_and_its_ev_is_dropped():
     table.run(lambda session, reply: [] if session is odd and reply.answer else [reply])
     assert (len(table.server.outcome.rounds), table.timeouts()) == (20, MOST_MISSES)
     assert table.server.roster.members["odd"].refusal == Verdict.DROPPED
-    assert table.gateways[odd].plan("odd", 0).status == Status.DROPPED
+    assert table.gateways[odd].plan("odd").status == Status.DROPPED
 
 
 def test_an_ev_that_falls_silent_keeps_its_last_accepted_start():
@@ -94,7 +94,7 @@ def test_a_gateway_rejoins_when_it_answers_again():
         lambda s, reply: [] if s is odd and reply.answer and reply.answer.round < 5 else [reply]
     )
     assert table.server.outcome.equilibrium
-    assert table.gateways[odd].plan("odd", 0).status == Status.SCHEDULED
+    assert table.gateways[odd].plan("odd").status == Status.SCHEDULED
 
 
 def test_repeated_and_stale_reports_change_nothing():
@@ -121,7 +121,7 @@ def test_the_newer_of_two_sessions_gets_a_shared_id():
     newer = table.join(request())
     table.run(seconds=1)
     assert isinstance(table.gateways[older].take_changed()["a"], SupersededError)
-    assert table.gateways[newer].plan("a", table.now_s).start == at(26)
+    assert table.gateways[newer].plan("a").start == at(26)
     assert (table.starts(), older.offers) == ({"a": at(26).timestamp()}, {})
 
 
@@ -134,7 +134,7 @@ def test_a_gateway_that_lost_its_memory_gets_the_same_start_back():
     table.server.close(old)
     new = table.join(request(energy_kwh=1.75))
     table.run(seconds=1)
-    assert table.gateways[new].plan("a", table.now_s).start == at(27)
+    assert table.gateways[new].plan("a").start == at(27)
     assert len(table.starts()) == 1
 
 

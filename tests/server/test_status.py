@@ -60,9 +60,7 @@ async def test_it_gives_the_load_and_the_certificate():
 
 
 async def test_a_relative_gap_is_given_only_when_flattening():
-    street, monitor = watched(
-        request(), forecast=valley().updated({"target": Daily.constant(1)}, 0)
-    )
+    street, monitor = watched(request(), forecast=valley().updated({"target": Daily.constant(1)}))
     street.run_until(EVENING_S + 1)
     status = await monitor.status()
     assert status.lower_bound > 0
@@ -109,7 +107,7 @@ async def test_it_warns_of_a_charge_that_breaks_the_limit(limit_kw, topics):
 async def test_a_warning_is_logged_once_as_it_comes_and_once_as_it_goes(caplog):
     caplog.set_level(logging.INFO)
     base = Series(EVENING_S + np.array([0.0, 49 * HOUR_S]), np.array([20.0]))
-    street, monitor = watched(forecast=valley().updated({"base": base}, 0))
+    street, monitor = watched(forecast=valley().updated({"base": base}))
     await monitor.log_changes()
     assert not caplog.messages
     monitor.driver.set_fault("store", "the disk is full")

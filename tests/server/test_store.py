@@ -3,10 +3,12 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from tests.street import at, clock_from, request, serving, until
+from tests.street import at, clock_from, request, serving, transformer, until, valley
 from valleyfill_client import Status, connect
+from valleyfill_core.series import Series
 from valleyfill_protos.messages import Offer, Vehicle, Verdict
 from valleyfill_server.roster import Member
 from valleyfill_server.state import State
@@ -29,8 +31,8 @@ def test_a_store_of_format_1_opens_whole(path):
     )
     assert (member.joined_s, member.offer.verdict, member.start_s) == (60, Verdict.GRANTED, 1800)
     assert (state.issued, state.since_s, state.arrivals[900].tolist()) == (7, 30, [0, 7000])
-    limit, set_s = state.forecasts["limit"]
-    assert (limit.edges_s.tolist(), limit.values.tolist(), set_s) == ([0, 900], [50], 45)
+    limit, overrides = state.forecasts["limit"]
+    assert (limit.edges_s.tolist(), limit.values.tolist(), overrides) == ([0, 900], [50], "")
     assert (state.outcome.lower_bound, state.outcome.rounds[0].total_kw) == (99, (6, 8))
 
 
@@ -75,6 +77,19 @@ def test_plans_for_other_inputs_are_refused(path):
 def test_a_second_server_is_refused(path):
     with closing(Store(path, "sample")), pytest.raises(StoreError, match="in use"):
         Store(path, "sample")
+
+
+@pytest.mark.parametrize(("flag_kw", "in_use_kw"), [(100, 50), (30, 30), (200, 200)])
+def test_an_operator_s_limit_stands_through_a_restart_unless_the_flag_has_changed(
+    flag_kw, in_use_kw
+):
+    now_s = at(18).timestamp()
+    before = transformer(now_s, valley(limit_kw=100))
+    before.set_forecast({"limit": Series(np.array([0, 2 * now_s]), np.array([50.0]))}, now_s, True)
+    with closing(Store(":memory:", "live")) as store:
+        store.save(before.unsaved())
+        after = transformer(now_s, valley(limit_kw=flag_kw), store.load())
+    assert after.outlook.limit_kw[0] == in_use_kw
 
 
 def fill_disk(store):

@@ -18,7 +18,7 @@ def always(world):
 def plans_are_feasible(world, box, changed):
     now_s = world.now_s + box.skew_s
     for ev_id in set(changed) & set(box.machine.cars):
-        plan, request = box.machine.plan(ev_id, now_s), box.requests[ev_id]
+        plan, request = box.machine.plan(ev_id), box.requests[ev_id]
         if plan.start is None or plan.origin == Origin.IMMEDIATE:
             continue
         start_s, plug_in_s = plan.start.timestamp(), request.plug_in.timestamp()
@@ -67,7 +67,7 @@ def cars_keep_the_limit(world):
             if car.start_s is not None and car.verdict == Verdict.GRANTED:
                 seconds = car.request.energy_kwh / car.request.power_kw * 3600
                 if not world.live:
-                    plan = box.machine.plan(car.request.ev_id, world.now_s)
+                    plan = box.machine.plan(car.request.ev_id)
                     seconds = (plan.end - plan.start).total_seconds()
                 for slot in _slots(world, car.start_s, seconds):
                     drawn_kw[slot] = drawn_kw.get(slot, 0) + car.request.power_kw
@@ -100,7 +100,7 @@ def at_rest(world):
     for box in world.boxes:
         assert set(box.machine.cars) == set(box.requests), "a gateway has lost an EV"
         for ev_id, car in box.machine.cars.items():
-            plan, member = box.machine.plan(ev_id, world.now_s + box.skew_s), members.get(ev_id)
+            plan, member = box.machine.plan(ev_id), members.get(ev_id)
             if not world.live and world.server.finished and not (member and member.acknowledged):
                 continue  # It came back after a server of one horizon had gone.
             if not world.live and (plan.status == Status.WAITING or plan.origin == Origin.FALLBACK):

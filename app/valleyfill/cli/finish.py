@@ -1,6 +1,8 @@
 """What the commands that plan have in common: progress while they work, and a last word."""
 
 import logging
+import math
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,15 +18,27 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+LOG_EVERY_S = 10.0
+
 
 @contextmanager
 def progress(first: str) -> Iterator[Callable[[str], None]]:
-    """A line that is rewritten on a terminal. A log gets only the first."""
+    """A line that is rewritten on a terminal. A log gets one now and then."""
     console = Console(stderr=True, markup=False)
-    if not console.is_terminal:
-        log.info("%s", first)
-    with console.status(first) as status:
-        yield status.update
+    if console.is_terminal:
+        with console.status(first) as status:
+            yield status.update
+        return
+    log.info("%s", first)
+    logged_s = -math.inf
+
+    def now_and_then(text: str) -> None:
+        nonlocal logged_s
+        if time.monotonic() > logged_s + LOG_EVERY_S:
+            logged_s = time.monotonic()
+            log.info("%s", text)
+
+    yield now_and_then
 
 
 def exit_code(plans: Iterable[Plan]) -> int:
