@@ -5,13 +5,19 @@ PROTOS := $(wildcard protos/valleyfill_protos/v1/*.proto)
 protoc = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iprotos \
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) --mypy_grpc_out=quiet:$(1) $(PROTOS)
 
-.PHONY: run test bench lint protos check-protos
+.PHONY: run demo test simulate bench lint protos check-protos
 
 run: .venv/installed
 	$(BIN)/valleyfill run --out out
 
+demo: .venv/installed
+	$(BIN)/python examples/live_evening.py
+
 test: .venv/installed-dev $(OCPP_PEER)/node_modules
 	$(BIN)/pytest -n 2
+
+simulate: .venv/installed-dev
+	$(BIN)/python -m tests.simulation 10000
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed $(ROWS)

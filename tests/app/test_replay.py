@@ -1,0 +1,44 @@
+from dataclasses import replace
+
+import pytest
+
+from tests.street import MIDNIGHT_S, at, request, valley
+from valleyfill import replay as replaying
+from valleyfill.case import Case
+from valleyfill_core.grid import Grid
+from valleyfill_server.settings import Settings
+
+
+def nights(count, evs=3):
+    requests = [
+        request(f"{night}-{n}", 24 * night + 18.1 + n, 24 * night + 31, energy_kwh=5 + 3 * n)
+        for night in range(count)
+        for n in range(evs)
+    ]
+    return Case(Grid(MIDNIGHT_S, 900, 96 * (count + 1)), valley(), requests)
+
+
+def replay(case):
+    return replaying.replay(case, Settings(seed=1), lambda share: None)
+
+
+def test_nothing_knows_of_an_ev_before_it_plugs_in():
+    case = nights(1)
+    with_late = replace(case, requests=[*case.requests, request("late", 29, 31, power_kw=50)])
+    before = slice(0, 29 * 4)
+    assert replay(with_late).ev_kw[before].tolist() == replay(case).ev_kw[before].tolist()
+
+
+def test_hindsight_over_a_long_span_is_done_in_pieces(monkeypatch):
+    whole = replay(nights(6)).hindsight
+    monkeypatch.setattr(replaying, "MAX_SLOTS", 4 * 100)
+    pieces = replay(nights(6)).hindsight
+    assert pieces.ev_kw.sum() == pytest.approx(whole.ev_kw.sum())
+    assert pieces.cost.value(pieces.total_kw) == pytest.approx(
+        whole.cost.value(whole.total_kw), rel=0.01
+    )
+
+
+def test_a_stay_too_short_for_its_energy_starts_at_once():
+    (plan,) = replay(replace(nights(1), requests=[request("a", 7.75, 8, 15, 11)])).plans
+    assert (plan.status, plan.start, plan.short_kwh) == ("short", at(7.75), 12.25)
