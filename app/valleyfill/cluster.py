@@ -1,5 +1,6 @@
 """The connection to a Dask scheduler that the user already runs."""
 
+import logging
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -24,6 +25,9 @@ def connect(address: str) -> Iterator["Client"]:
         raise InputError(
             "--scheduler needs Dask: install it with pip install 'valleyfill[dask]'"
         ) from None
+    # It logs tracebacks of faults that it mends, or that the caller hears of anyway.
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, set_as_default=False)  # type: ignore[no-untyped-call]
     except (ValueError, TypeError) as error:

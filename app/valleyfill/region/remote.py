@@ -42,4 +42,5 @@ def on_cluster(jobs: Mapping[str, Job[T]], address: str) -> Generator[tuple[str,
                 yield name, result
         # Dask blames a death on every job that the worker held, so each gets a try alone.
         for name in suspects:
-            yield name, result_of(client.submit(jobs[name], pure=False))
+            connected = client.status == "running"
+            yield name, result_of(client.submit(jobs[name], pure=False)) if connected else lost
