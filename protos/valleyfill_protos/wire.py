@@ -24,6 +24,8 @@ from valleyfill_protos.messages import (
 )
 from valleyfill_protos.v1 import transformer_pb2 as pb
 
+_VERDICTS = {verdict.value: verdict for verdict in Verdict}
+
 
 def encode_view(view: View) -> bytes:
     own = pb.View(
@@ -90,12 +92,12 @@ def encode_offer(offer: Offer) -> pb.Offer:
 
 
 def decode_offer(offer: pb.Offer) -> Offer:
-    _check(min(Verdict) <= offer.verdict <= max(Verdict), "an offer has no known verdict")
+    _check(offer.verdict in _VERDICTS, "an offer has no known verdict")
     return Offer(
         offer.ev_id,
         offer.revision,
         offer.number,
-        Verdict(offer.verdict),
+        _VERDICTS[offer.verdict],
         _time(offer.start_s) if offer.HasField("start_s") else None,
         _time(offer.hold_until_s) if offer.HasField("hold_until_s") else None,
     )
@@ -156,7 +158,8 @@ def _decode_answer(answer: pb.Answer) -> Answer:
     cheapest = _slots(answer.cheapest or [-1] * len(starts), "cheapest")
     _check(len(starts) == len(answer.stay) == len(cheapest), "an answer's arrays differ in length")
     stay = answer.stay[:]
-    _check(all(0 <= p <= 1 for p in stay), "a probability is not between 0 and 1")
+    # Most are 0 or 1, so there are few to look at.
+    _check(all(0 <= p <= 1 for p in set(stay)), "a probability is not between 0 and 1")
     return Answer(answer.negotiation, answer.round, starts, np.array(stay), cheapest)
 
 
