@@ -43,14 +43,15 @@ PATIENT = {"round_timeout_s": 120.0, "seed": 1}
 @dataclass(frozen=True)
 class Run:
     seconds: float
+    cpu_s: float
     peak_bytes: int
-    """Of all its processes together."""
+    """Like `cpu_s`, of all its processes together."""
     rounds: int
     equilibrium: bool
 
 
 def one_ev_each() -> str:
-    bare = _floor(1000, 20)
+    bare = _floor()
     report, books = _negotiate(*_street(1000), Trial(evs=1000, connections=1000))
     rounds_s = [record.seconds for record in books.rounds]
     return _row(
@@ -65,7 +66,7 @@ def one_ev_each() -> str:
 
 def join_at_once() -> str:
     count = 10_000
-    bare = _floor(count, 2)
+    bare = _floor()
     trial = Trial(evs=count, connections=count, settings=Settings(rounds=3, **PATIENT))
     # In a fresh process, whose memory holds nothing that an earlier row has freed.
     report = process.run(in_worker(load_test, trial, local_crew(), str))
@@ -75,13 +76,13 @@ def join_at_once() -> str:
         "10,000 connections, joining at once",
         "None lost; at most 100 KiB of server memory each",
         f"{report.lost} lost, {report.reconnects} reconnects, {joined}; "
-        f"{added_kib / count:.0f} KiB each, against {bare.server_bytes / 1024 / count:.0f} for "
-        "the floor",
+        f"{added_kib / count:.0f} KiB each, against "
+        f"{bare.server_bytes / 1024 / bare.connections:.0f} for the floor",
     )
 
 
 def hundred_thousand() -> str:
-    run, floor_s = _run(100_000), _floor(1000, 20).connection_s
+    run, floor_s = _run(100_000), _floor().connection_s
     each_s = run.seconds / 100_000 / run.rounds
     return _row(
         "100,000 different EVs on 100 gateways",
@@ -97,7 +98,8 @@ def million() -> str:
         "1,000,000 different EVs on 100 gateways",
         "At most 13 times the time of 100,000, and 4 GiB in all",
         f"{run.seconds / small.seconds:.1f} times: {run.seconds:.0f} s against "
-        f"{small.seconds:.0f} s; {run.peak_bytes / 2**30:.2f} GiB; {_ending(run)}",
+        f"{small.seconds:.0f} s ({run.cpu_s:.0f} s of CPU against {small.cpu_s:.0f}); "
+        f"{run.peak_bytes / 2**30:.2f} GiB; {_ending(run)}",
     )
 
 
@@ -162,8 +164,8 @@ def main(rows: tuple[str, ...]) -> None:
 
 
 @cache
-def _floor(connections: int, rounds: int) -> floor.Floor:
-    return process.run(in_worker(floor.measure, connections, rounds))
+def _floor() -> floor.Floor:
+    return process.run(in_worker(floor.measure, connections=1000, rounds=20))
 
 
 def _street(evs: int, slot_minutes: int = 15) -> tuple[Grid, Floats, Stays]:
@@ -196,7 +198,7 @@ def _run(evs: int) -> Run:
         folder, peak_bytes = Path(name), 0
         _write_street(folder, evs)
         flags = "--base=base.csv", "--fleet=fleet.csv", "--gateways=100", "--seed=1", "--out=out"
-        began_s = time.monotonic()
+        began_s, cpu_s = time.monotonic(), _children_cpu_s()
         with (folder / "log").open("w") as log:
             command = [sys.executable, "-m", "valleyfill", "run", *flags]
             with psutil.Popen(command, cwd=folder, stdout=log, stderr=log) as run:
@@ -205,11 +207,11 @@ def _run(evs: int) -> Run:
                         family = [run, *run.children()]
                         peak_bytes = max(peak_bytes, sum(p.memory_info().rss for p in family))
                     time.sleep(0.1)
-        seconds = time.monotonic() - began_s
+        seconds, cpu_s = time.monotonic() - began_s, _children_cpu_s() - cpu_s
         if run.returncode:
             raise click.ClickException((folder / "log").read_text())
         summary = json.loads((folder / "out" / "summary.json").read_text())
-    return Run(seconds, peak_bytes, summary["rounds"], summary["equilibrium"])
+    return Run(seconds, cpu_s, peak_bytes, summary["rounds"], summary["equilibrium"])
 
 
 def _write_street(folder: Path, evs: int) -> None:
@@ -224,6 +226,10 @@ def _write_street(folder: Path, evs: int) -> None:
                 f"{r.energy_kwh},{r.power_kw}\n"
                 for r in stays[first : first + 10_000]
             )
+
+
+def _children_cpu_s() -> float:
+    return os.times().children_user + os.times().children_system
 
 
 def _ending(run: Run) -> str:

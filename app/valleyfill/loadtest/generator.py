@@ -27,7 +27,7 @@ class Load:
     count_bytes: bool
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)  # asyncio.run takes the repr of its result.
 class Tally:
     traffic: Traffic
     join_s: float | None
