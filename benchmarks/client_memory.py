@@ -14,7 +14,7 @@ EVS = 10
 
 
 async def serve(reconnects: int) -> None:
-    """A live transformer that cuts its gateway off after each negotiation. It ends with its input."""
+    """A live transformer that hangs up after each negotiation. It ends with its input."""
     import time
 
     from valleyfill_core.grid import Grid

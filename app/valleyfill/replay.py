@@ -21,7 +21,6 @@ from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.series import DAY_S, Series
 from valleyfill_core.shape import shape_of, window
-from valleyfill_server.outcome import Outcome
 from valleyfill_server.settings import Settings
 from valleyfill_server.transformer import Transformer
 
@@ -43,7 +42,6 @@ def replay(case: Case, settings: Settings, on_progress: Callable[[float], None])
     events += [(stays[ev_id].deadline.timestamp(), False, ev_id) for _, _, ev_id in events]
     events.sort()
     lived: dict[str, Plan] = {}
-    outcomes = rounds = 0
     for done, (time_s, arrives, ev_id) in enumerate(events):
         if time_s > street.now_s:  # What happens at one moment shares a negotiation.
             street.run_until(time_s)
@@ -51,15 +49,13 @@ def replay(case: Case, settings: Settings, on_progress: Callable[[float], None])
             street.plug_in(stays[ev_id])
         else:
             lived[ev_id] = street.unplug(ev_id)
-        outcomes += sum(isinstance(news, Outcome) for news in transformer.news)
-        rounds += sum(not isinstance(news, Outcome) for news in transformer.news)
-        transformer.news.clear()
         on_progress((done + 1) / len(events))
 
     plans = [_as_asked(request, lived.get(request.ev_id)) for request in case.requests]
     result = _result(case, settings, plans, list(stays.values()))
     hindsight = _result(case, settings, _in_hindsight(case, settings), case.requests)
-    return case.annotate(replace(result, hindsight=hindsight, negotiations=outcomes, rounds=rounds))
+    result = replace(result, negotiations=transformer.negotiations, rounds=transformer.rounds)
+    return case.annotate(replace(result, hindsight=hindsight))
 
 
 def _rounded(request: Request, grid: Grid) -> Request:

@@ -76,6 +76,9 @@ class Link:
                 refusal = await refusal_in(error, self._address, self._tls)
             except ProtocolError as error:
                 cause = refusal = f"it broke the protocol: {error}"
+            except Exception as error:  # Whatever it was, the EVs need their link, or to fall back.
+                log.exception("the session failed")
+                cause = refusal = repr(error)
             else:
                 cause = "it ended the session"
             self._end.on_loss(refusal)

@@ -69,7 +69,7 @@ class Guard:
         return price + float(self._surcharge_w[slots].dot(excess_w))
 
     def _merits(self, rows: Ints, wanted: Ints) -> Floats:
-        """For each move by Δ, its gain −(S·Δ + ½‖Δ‖²) over its size ½‖Δ‖². The limit is left out."""
+        """For each move by Δ, its gain −(S·Δ + ½‖Δ‖²) over its size ½‖Δ‖², limit aside."""
         shapes, lengths = self._shapes, self._shapes.lengths[rows]
         firsts = np.cumsum(lengths) - lengths
         steps = np.arange(lengths.sum()) - np.repeat(firsts, lengths)

@@ -112,7 +112,7 @@ def steady(power_kw: float, seconds: float, slot_s: int, delay_s: float = 0.0) -
 
 @lru_cache(maxsize=256)
 def _progress(curve: Curve, power_kw: float, energy_kwh: float) -> tuple[Floats, Floats, Floats]:
-    """Times, the energy delivered by each, and the power between them, for a curve fitted to a request.
+    """Times, the energy by each, and the power between, for a curve fitted to a request.
 
     A battery tapers as it fills, so the ramp and the taper are kept and the bulk between them
     grows or shrinks. A request too small even for those two ends early.

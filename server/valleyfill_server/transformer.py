@@ -74,7 +74,7 @@ class Transformer:
         loads_w = {time_s: load for time_s, load in state.arrivals.items() if load is not None}
         self._arrivals = Arrivals(loads_w, now_s if state.since_s is None else state.since_s)
         self._seed = entropy if settings.seed is None else settings.seed
-        self._negotiations = 0
+        self.negotiations = self.rounds = 0
         self._stale: set[Session] = set()
         self._unsaved = _Unsaved()
         self._saved_offers = issued
@@ -197,6 +197,7 @@ class Transformer:
             if not negotiation.barrier.is_over(now_s):
                 return False
             goes_on = negotiation.end_round(now_s)
+            self.rounds += 1
             self.news.append(negotiation.records[-1])
             if goes_on:
                 self._stale.update(negotiation.seats)
@@ -236,12 +237,12 @@ class Transformer:
         movers = [member for member in members if self._may_move(member, now_s)]
         if not movers and (self.settings.live or self.outcome):
             return
-        self._negotiations += 1
+        self.negotiations += 1
         self.roster.issued += 1
         expecting = self.settings.live and self.settings.expect_arrivals
         self.negotiation = Negotiation(
             self.roster.issued,
-            draws.derive(self._seed, self._negotiations),
+            draws.derive(self._seed, self.negotiations),
             self.settings,
             self.roster,
             movers,

@@ -12,6 +12,7 @@ from tests.processes import address_of, started
 ROOT = Path(__file__).parents[2]
 INSPECT = """
 import asyncio, json, logging, signal, sys
+import google.protobuf, grpc, numpy
 before = set(sys.modules), signal.getsignal(signal.SIGTERM), asyncio.get_event_loop_policy()
 import valleyfill_client.blocking
 with valleyfill_client.blocking.connect(sys.argv[1]):
@@ -39,9 +40,11 @@ def python(*words):
 
 def test_it_imports_little_and_sets_nothing_up(address):
     imported = set(json.loads(python("-c", INSPECT, address).stdout))
-    ours = {"valleyfill_client", "valleyfill_core", "valleyfill_protos"}
-    # grpc itself loads the last two, the very last only where it is installed.
-    assert ours <= imported <= ours | {"numpy", "google", "grpc", "typing_extensions", "grpc_tools"}
+    assert imported - {"google", "numpy"} == {
+        "valleyfill_client",
+        "valleyfill_core",
+        "valleyfill_protos",
+    }
 
 
 def test_the_async_example_runs(address):

@@ -58,6 +58,7 @@ def main() -> NoReturn:
     process.prepare()
     logs.to_terminal()
     # So that SIGTERM, like Ctrl-C, unwinds: workers are ended, and no half-written file stays.
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's `&` has it ignored.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     try:
         sys.exit(valleyfill.main(prog_name="valleyfill", standalone_mode=False))
