@@ -8,6 +8,7 @@ import asyncio
 import time
 from dataclasses import dataclass
 from statistics import mean
+from typing import Any
 
 import grpc
 import psutil
@@ -16,6 +17,8 @@ from valleyfill import process
 from valleyfill.gateways import together
 from valleyfill.workers import in_worker
 from valleyfill_protos.transport import SERVER_OPTIONS, open_channel
+
+Context = grpc.aio.ServicerContext[Any, Any]
 
 SIGNAL = bytes(96 * 8)
 ANSWER = bytes(16)
@@ -43,7 +46,7 @@ class _Server:
         """Set once every connection has joined, and then after each round."""
 
     def handler(self) -> grpc.GenericRpcHandler:
-        methods = {
+        methods: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
             "Broadcast": grpc.unary_stream_rpc_method_handler(self._broadcast),
             "Report": grpc.stream_unary_rpc_method_handler(self._report),
         }
@@ -55,14 +58,14 @@ class _Server:
         for writer in self._writers:
             writer.set()
 
-    async def _broadcast(self, _: bytes, context: grpc.aio.ServicerContext) -> None:
+    async def _broadcast(self, _: bytes, context: Context) -> None:
         self._writers.append(due := asyncio.Event())
         while not self._over:
             await context.write(SIGNAL)
             await due.wait()
             due.clear()
 
-    async def _report(self, _: object, context: grpc.aio.ServicerContext) -> bytes:
+    async def _report(self, _: object, context: Context) -> bytes:
         while await context.read() is not grpc.aio.EOF:
             self._awaited -= 1
             if not self._awaited:
@@ -90,7 +93,7 @@ async def measure(connections: int, rounds: int) -> Floor:
 
     workers = process.cores()
     shares = (len(range(worker, connections, workers)) for worker in range(workers))
-    clients = [in_worker(_be_clients, address, share) for share in shares]
+    clients: list[Any] = [in_worker(_be_clients, address, share) for share in shares]
     try:
         server_bytes, *_ = await together([play(), *clients])
     finally:
@@ -104,7 +107,8 @@ async def _be_clients(address: str, connections: int) -> None:
 
 async def _be_client(address: str) -> None:
     async with open_channel(address, None) as channel:
-        signals = channel.unary_stream("/Floor/Broadcast")(b"", wait_for_ready=True)
-        report = channel.stream_unary("/Floor/Report")(wait_for_ready=True)
+        calls: Any = channel
+        signals = calls.unary_stream("/Floor/Broadcast")(b"", wait_for_ready=True)
+        report = calls.stream_unary("/Floor/Report")(wait_for_ready=True)
         while await signals.read() is not grpc.aio.EOF:
             await report.write(ANSWER)

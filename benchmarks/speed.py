@@ -4,13 +4,14 @@ python -m benchmarks.speed [ROW]...
 """
 
 import json
+import logging
 import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from statistics import mean, median
@@ -36,7 +37,7 @@ from valleyfill_core.grid import Grid
 from valleyfill_server.settings import Settings
 
 ROOT = Path(__file__).parents[1]
-PATIENT = {"round_timeout_s": 120.0, "seed": 1}
+PATIENT = Settings(round_timeout_s=120, seed=1)
 """For rows without faults, so that a slow round is measured and not cut short."""
 
 
@@ -67,9 +68,10 @@ def one_ev_each() -> str:
 def join_at_once() -> str:
     count = 10_000
     bare = _floor()
-    trial = Trial(evs=count, connections=count, settings=Settings(rounds=3, **PATIENT))
+    trial = Trial(evs=count, connections=count, settings=replace(PATIENT, rounds=2))
     # In a fresh process, whose memory holds nothing that an earlier row has freed.
-    report = process.run(in_worker(load_test, trial, local_crew(), str))
+    report = process.run(in_worker(load_test, trial, local_crew(), logging.debug))
+    assert report.server_peak_mib and report.server_idle_mib
     added_kib = (report.server_peak_mib - report.server_idle_mib) * 1024
     joined = "not all joined" if report.join_s is None else f"all joined in {report.join_s:.0f} s"
     return _row(
@@ -178,11 +180,12 @@ def _negotiate(
     base_kw: Floats,
     stays: Stays | list[Request],
     trial: Trial,
-    settings: Settings | None = None,
+    settings: Settings = PATIENT,
 ) -> tuple[Report, Books]:
     async def negotiate() -> tuple[Report, Books]:
-        async with own_server(grid, base_kw, stays, settings or Settings(**PATIENT)) as target:
-            load, tallies = await drive(trial, target, local_crew(), lambda _: None)
+        async with own_server(grid, base_kw, stays, settings) as target:
+            load, tallies = await drive(trial, target, local_crew(), logging.debug)
+        assert target.books
         return report_of(load, target, tallies), target.books
 
     report, books = process.run(negotiate())

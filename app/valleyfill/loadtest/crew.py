@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from valleyfill import cluster, process
@@ -23,7 +22,7 @@ class Crew:
 
 
 def local_crew() -> Crew:
-    return Crew(process.cores(), partial(in_worker, generate))
+    return Crew(process.cores(), _in_process)
 
 
 @contextmanager
@@ -46,6 +45,10 @@ def dask_crew(scheduler: str) -> Iterator[Crew]:
         yield Crew(len(addresses), work, all(map(is_loopback, hosts)))
 
 
+async def _in_process(load: Load, worker: int, workers: int) -> Tally:
+    return await in_worker(generate, load, worker, workers)
+
+
 def _beside_dask(load: Load, worker: int, workers: int) -> Tally:
     """gRPC allows one event loop in a process, and Dask runs each task in some thread."""
-    return asyncio.run(in_worker(generate, load, worker, workers))
+    return asyncio.run(_in_process(load, worker, workers))
