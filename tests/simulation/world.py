@@ -91,6 +91,7 @@ class World:
             self.during_storm(self.arrive, random.choice(self.boxes), f"ev{number}")
         faults = [self.break_link, self.crash_gateway, self.doom_server, self.fill_disk]
         whims = [self.leave, self.change_request, self.charge_now, self.change_limit, self.pin]
+        whims += [self.read_meters] * 2
         for _ in range(random.randint(2, 10)):
             self.during_storm(random.choice(faults + whims * self.live), random.choice(self.boxes))
         self._doomed = False
@@ -305,6 +306,14 @@ class World:
     def charge_now(self, box):
         if ev_id := self._some_ev(box):
             box.machine.charge_now(ev_id, self.now_s + box.skew_s)
+
+    def read_meters(self, box):
+        """Even cars never start, and odd ones draw less than they asked for."""
+        for ev_id in box.requests if box.machine else ():
+            plan, now_s = box.machine.plan(ev_id), self.now_s + box.skew_s
+            if plan.start and (hours := (now_s - plan.start.timestamp()) / 3600) > 0:
+                power_kw = int(ev_id[-1]) % 2 * 0.8 * plan.power_kw
+                box.machine.meter(ev_id, power_kw, power_kw * hours, now_s)
 
     def pin(self, box):
         if ev_id := self._some_ev(box):
