@@ -17,7 +17,7 @@ from valleyfill_server.outcome import Outcome
 from valleyfill_server.transformer import Transformer
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     method: str
     forecast: Forecast

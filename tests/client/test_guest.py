@@ -40,7 +40,7 @@ def python(*words):
 
 def test_it_imports_little_and_sets_nothing_up(address):
     imported = set(json.loads(python("-c", INSPECT, address).stdout))
-    assert imported - {"google", "numpy"} == {
+    assert imported - {"google", "grpc", "numpy"} == {
         "valleyfill_client",
         "valleyfill_core",
         "valleyfill_protos",

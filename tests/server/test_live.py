@@ -211,7 +211,7 @@ def test_an_unplaced_ev_is_held_until_room_appears():
 
 
 def test_an_unplaced_ev_starts_when_there_is_room_even_if_it_ends_short():
-    evening = Evening(forecast=valley(limit_kw=15))
+    evening = Evening(forecast=valley(limit_kw=15), rounds=16)
     assert evening.arrive(deadline=27).status == Status.UNPLACED
     evening.wait(26.1)
     plan = evening.plan("a")

@@ -66,7 +66,8 @@ def take_readings(
 ) -> Readings:
     """`label` tells the time of each row, if the table's own columns should not."""
     transformers = table.named(TRANSFORMER)
-    if kind == "limit" and transformers and len(table.columns) == 2 and not find_moments(table):
+    # With only a name and a number there is no time, though a name such as T0075 looks like one.
+    if kind == "limit" and transformers and len(table.columns) == 2:
         label = Moment(Column("all day", ["00:00"] * len(table.lines)), None)
     label, end = (label, None) if label else time_columns(table)
     moments = [label, end] if end else [label]

@@ -202,7 +202,7 @@ def _is_units(cells: list[str]) -> bool:
 def _is_remark(cells: list[str]) -> bool:
     """A total or a comment: a row that begins as one, and has no time in it."""
     first = cells[0] or next(filter(None, cells))
-    if first[0].isdigit():
+    if first[0].isdigit() or re.fullmatch(r"#\d+", first):
         return False
     marked = first.startswith(("#", "```")) or _TOTAL.fullmatch(first)
     return bool(marked) and not any(map(is_time, cells))

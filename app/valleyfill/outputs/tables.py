@@ -27,10 +27,10 @@ def schedule_row(plan: Plan, zone: tzinfo) -> dict[str, Any]:
 def schedule_csv(charges: Charges, invalid: Sequence[InvalidRow], zone: tzinfo) -> str:
     lines = [",".join(SCHEDULE_COLUMNS)]
     lines += (
-        f"{_id_cell(ev_id)},{status},{start or ''},{end or ''},{power_kw},{energy_kwh},{short_kwh}"
+        f"{text_cell(ev_id)},{status},{start or ''},{end or ''},{power_kw},{energy_kwh},{short_kwh}"
         for ev_id, status, start, end, power_kw, energy_kwh, short_kwh in _rows(charges, zone)
     )
-    lines += (f"{_id_cell(row.ev_id)},invalid,,,,0.0," for row in invalid)
+    lines += (f"{text_cell(row.ev_id)},invalid,,,,0.0," for row in invalid)
     return "\n".join(lines) + "\n"
 
 
@@ -51,7 +51,7 @@ def _rows(charges: Charges, zone: tzinfo) -> Iterator[tuple[Any, ...]]:
     )
 
 
-def _id_cell(ev_id: str) -> str:
+def text_cell(ev_id: str) -> str:
     if ev_id.startswith(_FORMULA_SIGNS):  # A spreadsheet would run it.
         ev_id = f"'{ev_id}"
     # The csv module leaves a carriage return bare unless it ends the lines with one.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from valleyfill.outputs import publish
-from valleyfill.outputs.tables import _id_cell as text_cell
+from valleyfill.outputs.tables import text_cell
 from valleyfill.region.overload import Overload
 from valleyfill.region.ranking import Ranking
 from valleyfill.region.report import report_html

@@ -228,3 +228,12 @@ def test_a_limit_for_each_transformer_needs_no_times(write):
 def test_a_plain_read_does_not_mix_transformers(series):
     with pytest.raises(InputError, match=r"holds 3 transformers.*valleyfill region"):
         series(REGION)
+
+
+@pytest.mark.parametrize("names", [["T0075", "T0001"], ["#1", "#2"]])
+def test_a_transformer_s_name_is_neither_a_time_nor_a_remark(write, names):
+    text = "transformer,kw\n" + "".join(f"{name},400\n" for name in names)
+    files = read_series_by_transformer(write(text), "limit", TimeOptions())
+    assert {name: set(file.series.values) for name, file in files.items()} == {
+        name: {400} for name in names
+    }
