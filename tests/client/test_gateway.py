@@ -165,13 +165,14 @@ async def test_a_state_file_keeps_a_plan_through_a_power_cut(tmp_path):
 
 
 async def test_a_state_file_of_format_1_opens_whole(tmp_path):
-    path, clock = shutil.copy(SAMPLE, tmp_path), clock_from(19)
+    path, clock = tmp_path / SAMPLE.name, clock_from(19)
+    shutil.copy(SAMPLE, path)
     async with connect(free_address(), state_file=path, clock=clock) as gateway:
         a, b = [await gateway.evs[ev_id].plan() for ev_id in "ab"]
         assert (a.start, b.start, b.end, b.origin) == (at(26), at(18), at(20.5), Origin.IMMEDIATE)
         assert gateway.evs["b"].request.curve.power_kw == (3, 7, 7, 2)
         gateway.evs["a"].pin()  # As it was, but now it is written anew.
-    assert json.loads(Path(path).read_text()) == json.loads(SAMPLE.read_text())
+    assert json.loads(path.read_text()) == json.loads(SAMPLE.read_text())
 
 
 @pytest.mark.parametrize(

@@ -66,8 +66,9 @@ def take_readings(
 ) -> Readings:
     """`label` tells the time of each row, if the table's own columns should not."""
     transformers = table.named(TRANSFORMER)
-    # With only a name and a number there is no time, though a name such as T0075 looks like one.
-    if kind == "limit" and transformers and len(table.columns) == 2:
+    # A name such as T0075 looks like a time, and is none.
+    pairs = kind == "limit" and transformers and len(table.columns) == 2
+    if pairs and all(moment.main is transformers for moment in find_moments(table)):
         label = Moment(Column("all day", ["00:00"] * len(table.lines)), None)
     label, end = (label, None) if label else time_columns(table)
     moments = [label, end] if end else [label]
