@@ -87,12 +87,13 @@ class _Toeplitz:
 
     def on_face(self, rows: Ints, face: Ints) -> Floats:
         begins = self._diagonals[rows, None] - face
-        return self._mirrored.take(begins[:, :, None] + face[:, None, :])
+        return np.asarray(self._mirrored.take(begins[:, :, None] + face[:, None, :]))
 
     def times(self, rows: Ints, face: Ints, point: Floats) -> Floats:
         """Gp, for a p that is zero off the face."""
-        columns: Floats = self._windows[self._diagonals[rows, None] - face]
-        return np.asarray(point[:, None, :] @ columns)[:, 0]
+        columns = self._windows[self._diagonals[rows, None] - face]
+        product: Floats = (point[:, None, :] @ columns)[:, 0]
+        return product
 
 
 def _face_minimum(gram: Floats, linear: Floats) -> tuple[Floats, Floats]:
