@@ -123,7 +123,13 @@ class World:
         return self.now_s < self.storm_end_s
 
     def is_busy(self):
-        return bool(self._events or self.server.negotiation or self.server.commit)
+        server = self.server
+        return bool(
+            self._events
+            or server.negotiation
+            or server.commit
+            or (self.live and server._plan_s < math.inf)
+        )
 
     def later(self, delay_s, action, *arguments):
         heapq.heappush(self._events, (self.now_s + delay_s, next(self._order), action, arguments))
