@@ -10,7 +10,10 @@ from valleyfill_core.series import DAY_S
 from valleyfill_server import footprint
 from valleyfill_server.roster import Member
 
-DAYS = 7
+DAYS = 21
+"""Whole weeks, so that each weekday counts alike."""
+WEIGHT = 0.85
+"""Those to come will make way in their turn, so their load is less firm than the base load."""
 
 
 class Arrivals:
@@ -37,7 +40,7 @@ class Arrivals:
             self.unsaved.add(began_s)
 
     def expected_w(self, grid: Grid) -> Floats:
-        """The mean, over past days, of the load of the EVs that came after this time of day."""
+        """Most of the mean load, over past days, of the EVs that came after this time of day."""
         total_w, days = np.zeros((2, grid.slots))
         for day in range(1, min(DAYS, math.floor((grid.origin_s - self.since_s) / DAY_S)) + 1):
             then = Grid(grid.time_s(-round(day * DAY_S / grid.slot_s)), grid.slot_s, grid.slots)
@@ -47,7 +50,7 @@ class Arrivals:
                 if (load_w := self.loads_w.get(then.time_s(slot))) is not None:
                     load_w = load_w[: known - slot]
                     total_w[slot : slot + len(load_w)] += load_w
-        return np.asarray(total_w / np.maximum(1, days))
+        return np.asarray(WEIGHT * total_w / np.maximum(1, days))
 
 
 def _add(one: Floats, other: Floats) -> Floats:

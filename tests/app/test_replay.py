@@ -2,9 +2,11 @@ from dataclasses import replace
 
 import pytest
 
-from tests.street import MIDNIGHT_S, at, request, valley
+from benchmarks.months import month
+from tests.street import MIDNIGHT_S, SHARED, at, needs_shared, request, valley
 from valleyfill import replay as replaying
 from valleyfill.case import Case
+from valleyfill.outputs import summarise
 from valleyfill_core.grid import Grid
 from valleyfill_server.settings import Settings
 
@@ -42,3 +44,10 @@ def test_hindsight_over_a_long_span_is_done_in_pieces(monkeypatch):
 def test_a_stay_too_short_for_its_energy_starts_at_once():
     (plan,) = replay(replace(nights(1), requests=[request("a", 7.75, 8, 15, 11)])).plans
     assert (plan.status, plan.start, plan.short_kwh) == ("short", at(7.75), 12.25)
+
+
+@needs_shared
+def test_another_real_month_nearly_matches_hindsight():
+    files = "sessions_norway_dataset1.csv", "load_london_2013_jan_feb.csv"
+    case = month(*(SHARED / "data" / name for name in files), "2019-11", "2013-01-30")
+    assert summarise(replay(case))["hindsight_share"] >= 0.985

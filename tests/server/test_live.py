@@ -15,6 +15,7 @@ from valleyfill_client import Origin, Request, Status
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily, Series
 from valleyfill_server import footprint
+from valleyfill_server.arrivals import DAYS
 from valleyfill_server.forecast import Forecast
 from valleyfill_server.outcome import Outcome
 from valleyfill_server.settings import Settings
@@ -299,7 +300,7 @@ def test_memory_and_the_store_stay_bounded_over_a_year(tmp_path):
         street.run_until(at(24 * day + 42).timestamp())
         live.news.clear()
         del live.saved
-        if day in (20, 364):
+        if day in (30, 364):
             sizes[day] = np.array([len(pickle.dumps(street)), (tmp_path / "store").stat().st_size])
-    assert (sizes[364] <= 1.1 * sizes[20]).all()
-    assert len(store.load().arrivals) <= 8
+    assert (sizes[364] <= 1.1 * sizes[30]).all()
+    assert len(store.load().arrivals) <= DAYS + 1
