@@ -1,6 +1,7 @@
 """How a valleyfill process sets itself up. A library must do none of this."""
 
 import asyncio
+import gc
 import os
 import sys
 from collections.abc import Coroutine
@@ -17,6 +18,8 @@ def prepare() -> None:
         os.environ.setdefault(name, "1")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+    # A large fleet is millions of objects that stay. By default they are searched again and again.
+    gc.set_threshold(50_000)
     if sys.platform != "win32":
         import resource
 

@@ -1,6 +1,7 @@
 """Where the load generator's processes run: on this machine, or on a Dask cluster's workers."""
 
 import asyncio
+import logging
 from collections.abc import Callable, Coroutine, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -46,7 +47,12 @@ def dask_crew(scheduler: str) -> Iterator[Crew]:
 
 
 async def _in_process(load: Load, worker: int, workers: int) -> Tally:
-    return await in_worker(generate, load, worker, workers)
+    return await in_worker(_generate_quietly, load, worker, workers)
+
+
+async def _generate_quietly(load: Load, worker: int, workers: int) -> Tally:
+    logging.getLogger("valleyfill_client").setLevel(logging.ERROR)  # The tally counts fallbacks.
+    return await generate(load, worker, workers)
 
 
 def _beside_dask(load: Load, worker: int, workers: int) -> Tally:

@@ -1,13 +1,11 @@
 """One process of the load generator: its share of the gateways, and what came of them."""
 
 import asyncio
-import logging
 import time
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 
-from valleyfill import process
 from valleyfill.gateways import Server, together
 from valleyfill.loadtest.gateway import Faults, Traffic, VirtualGateway
 from valleyfill.loadtest.gauge import check_open_files
@@ -43,8 +41,6 @@ class Tally:
 
 
 async def generate(load: Load, worker: int, workers: int) -> Tally:
-    process.prepare()  # A Dask worker has not raised the open-file limit.
-    logging.getLogger("valleyfill_client").setLevel(logging.ERROR)  # The tally counts those.
     numbers = range(worker, load.connections, workers)
     check_open_files(len(numbers))
     shares = {number: load.stays[number :: load.connections] for number in numbers}
