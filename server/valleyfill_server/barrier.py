@@ -32,12 +32,19 @@ class Barrier:
         return session in self._asked
 
     def arrive(self, session: Session) -> None:
-        self.excuse(session)
+        self._excuse(session)
         session.misses = 0
 
-    def excuse(self, session: Session) -> None:
-        self._asked.discard(session)
-        self._awaited.discard(session)
+    def give_up_on(self, session: Session) -> None:
+        self._excuse(session)
+        session.misses = MOST_MISSES
+
+    def hand_over(self, old: Session, new: Session) -> None:
+        """Ask the new session in place of the old, by the same deadline."""
+        for sessions in (self._asked, self._awaited):
+            if old in sessions:
+                sessions.add(new)
+        self._excuse(old)
 
     def give_chance(self, session: Session) -> None:
         if not self.waits_for(session) and self._chances[session] < SECOND_CHANCES:
@@ -53,3 +60,7 @@ class Barrier:
         for session in self._awaited:
             session.misses += 1
         return len(self._awaited)
+
+    def _excuse(self, session: Session) -> None:
+        self._asked.discard(session)
+        self._awaited.discard(session)

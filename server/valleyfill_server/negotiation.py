@@ -1,6 +1,7 @@
 """One negotiation: the rounds in which some EVs choose starts while all other load stands still."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
@@ -110,6 +111,18 @@ class Negotiation:
         self._heard[rows] = True
         return True
 
+    def rejoin(self, session: Session) -> None:
+        """Give the open round to a session that has taken over all the EVs of a closed one."""
+        if session in self.seats or not session.members:
+            return
+        row = bisect_left(self._vehicles, next(iter(session.members)), key=lambda v: v.ev_id)
+        old = self._owners[row] if row < len(self._owners) else None
+        if old is None or old.is_open or not self.barrier.expects(old):
+            return
+        if all(self._members[row].session is session for row in self.seats[old].rows.tolist()):
+            self.seats[session] = self.seats.pop(old)
+            self.barrier.hand_over(old, session)
+
     def end_round(self, now_s: float) -> bool:
         """Close the round and begin the next. False if there is none."""
         timeouts = self.barrier.end()
@@ -200,7 +213,7 @@ class Negotiation:
         rows: dict[Session, list[int]] = {}
         for row, (member, vehicle) in enumerate(zip(self._members, self._vehicles, strict=True)):
             self._present[row] = self._present[row] and stands(self._roster, member, vehicle)
-            # A closed session keeps its seat, which gives its gateway a few rounds to come back.
+            # A closed session keeps its seat, so that its gateway can come back to it.
             owner = self._owners[row] = member.session or self._owners[row]
             if owner and self._present[row] and self._urgent[row] < 0:
                 rows.setdefault(owner, []).append(row)

@@ -139,6 +139,7 @@ class Streams:
             peer.ending = ending
             self._transformer.close(peer.session)
             self._driver.writers.pop(peer.session).set()
+            self._driver.wake()
 
 
 def _parse(data: bytes) -> pb.Reply:

@@ -109,6 +109,8 @@ class Transformer:
     def close(self, session: Session) -> None:
         if session.is_open:
             self.roster.close(session)
+            if self.settings.live and self.negotiation:  # Its EVs can join the next one.
+                self.negotiation.barrier.give_up_on(session)
 
     def receive(self, session: Session, reply: Reply, now_s: float) -> bool:
         """Take in a reply, or raise `ProtocolError`. True if it was an answer in time."""
@@ -116,6 +118,8 @@ class Transformer:
             return False
         if reply.update and self.roster.apply(session, reply.update, now_s):
             self._plan_soon(now_s)
+        if reply.update and self.negotiation:
+            self.negotiation.rejoin(session)
         if reply.answer and self.negotiation:
             return self.negotiation.answer(session, reply.answer)
         return False

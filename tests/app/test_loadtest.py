@@ -80,9 +80,8 @@ async def test_newcomers_take_the_places_of_those_who_leave():
 
 
 async def test_after_a_storm_every_gateway_is_back_and_the_plan_is_whole():
-    settings = replace(PATIENT, round_timeout_s=1.0)
-    report = await run(settings=settings, faults=Faults(storm=True, delay_s=0.001))
-    assert report.passed and report.reconnects == 4
+    report = await run(faults=Faults(storm=True, delay_s=0.001))
+    assert report.passed and (report.reconnects, report.dropouts) == (4, 0)
 
 
 async def test_when_every_answer_is_lost_the_check_fails():

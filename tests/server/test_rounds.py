@@ -97,6 +97,48 @@ def test_a_gateway_rejoins_when_it_answers_again():
     assert table.gateways[odd].plan("odd").status == Status.SCHEDULED
 
 
+def test_round_the_clock_nobody_waits_for_a_connection_that_has_closed():
+    table = Table(live=True)
+    gone, staying = table.join(request("gone")), table.join(request("staying"))
+
+    def hang_up(session, reply):
+        if session is gone and reply.answer:
+            table.server.close(gone)
+        return [reply]
+
+    table.run(hang_up, seconds=1)
+    assert table.gateways[staying].plan("staying").start == at(26)
+    assert table.timeouts() == 0
+
+
+def test_a_gateway_that_reconnects_answers_the_open_round():
+    clean, _ = crowded()
+    clean.run()
+    table, odd = crowded()
+
+    def reconnect(session, reply):
+        if session is odd and reply.answer and reply.answer.round == 2:
+            table.server.close(odd)
+            table.gateways[odd].lose_link(table.now_s)
+            table.gateways[table.server.open("again")] = table.gateways[odd]
+        return [reply]
+
+    table.run(reconnect)
+    assert not odd.is_open
+    assert (table.timeouts(), table.starts()) == (0, clean.starts())
+
+
+def test_a_session_with_only_some_evs_of_a_closed_one_is_not_shown_the_others():
+    table = Table(expect=2)
+    old = table.join(request("a"), request("b"))
+    table.run(lambda _, reply: [] if reply.answer else [reply], seconds=1)
+    table.server.close(old)
+    new = table.join(request("a"))
+    table.run(seconds=1)
+    assert list(new.members) == ["a"]
+    assert table.server.view(new, table.now_s).ev_ids == []
+
+
 def test_repeated_and_stale_reports_change_nothing():
     clean, _ = crowded()
     clean.run()

@@ -124,9 +124,8 @@ async def test_a_flood_of_replies_is_cut_off(monkeypatch):
         serving(lambda: at(18).timestamp()) as (_, address),
         raw_session(address) as (_, report, send),
     ):
-        for _ in range(30):
-            await asyncio.gather(send(), return_exceptions=True)
-        await asyncio.gather(report.done_writing(), return_exceptions=True)
+        for _ in range(21):  # A write that races the refusal would make gRPC say INTERNAL.
+            await send()
         assert await report.code() == Code.RESOURCE_EXHAUSTED
 
 
