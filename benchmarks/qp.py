@@ -2,14 +2,16 @@
 
 python -m benchmarks.qp [EVS]
 
-Our times are those of the EV's whole step, from the signal to the draw. The peers are timed on the
-solve alone: their matrices are built beforehand, and hold only the EV's feasible starts.
+Each solver is timed on the solve alone, with its arrays built beforehand. A problem holds only the
+EV's feasible starts, except in a batch, where all are padded to one size.
 """
 
 import sys
 import time
-from collections.abc import Iterator
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeVar
 
 from valleyfill import process
 
@@ -20,14 +22,17 @@ import numpy as np  # noqa: E402
 from scipy.optimize import nnls  # noqa: E402
 
 from valleyfill import example  # noqa: E402
-from valleyfill_core import draws  # noqa: E402
+from valleyfill_core import qp, qp_batch  # noqa: E402
 from valleyfill_core.arrays import Floats, Ints  # noqa: E402
 from valleyfill_core.book import Book, Shapes  # noqa: E402
 from valleyfill_core.cost import Quadratic  # noqa: E402
-from valleyfill_core.fleet import Block, Fleet  # noqa: E402
+from valleyfill_core.fleet import Fleet  # noqa: E402
 from valleyfill_core.guarded import Guarded  # noqa: E402
 from valleyfill_core.shape import Window, window  # noqa: E402
 from valleyfill_core.signal import Signal  # noqa: E402
+from valleyfill_core.step import Step  # noqa: E402
+
+T = TypeVar("T")
 
 SAMPLE_EVERY = 10
 """The solvers that take one problem at a time get every tenth EV."""
@@ -53,23 +58,28 @@ def literal(ev: Window, signal: Signal, accepted: int) -> tuple[Floats, Floats]:
     return profiles / norm, (x - x.mean()) / norm
 
 
-def by_daqp(profiles: Floats, x: Floats) -> tuple[Floats, float]:
+def for_daqp(profiles: Floats, x: Floats) -> Callable[[], Any]:
     size = profiles.shape[1]
     problem = (profiles.T @ profiles, profiles.T @ x, np.ones((1, size)), np.ones(size + 1))
     bounds = np.r_[np.zeros(size), 1], np.r_[np.zeros(size), 5].astype(np.int32)
-    began = time.process_time()
-    odds = daqp.solve(*problem, *bounds, primal_tol=1e-13)[0]
-    return odds, time.process_time() - began
+    return partial(daqp.solve, *problem, *bounds, primal_tol=1e-13)
 
 
-def by_nnls(profiles: Floats, x: Floats) -> tuple[Floats, float]:
+def for_nnls(profiles: Floats, x: Floats) -> Callable[[], Any]:
     """The nearest point of a hull, as a non-negative least-squares problem."""
     points = profiles + x[:, None]
     system = np.vstack([points / np.abs(points).max(), np.ones(profiles.shape[1])])
-    right = np.r_[np.zeros(len(x)), 1]
-    began = time.process_time()
-    weights = nnls(system, right, maxiter=10_000)[0]
-    return weights / weights.sum(), time.process_time() - began
+    return partial(nnls, system, np.r_[np.zeros(len(x)), 1], maxiter=10_000)
+
+
+def timed(calls: list[Callable[[], T]]) -> tuple[list[T], float]:
+    """Their results, and the CPU time of the fastest of three passes."""
+    least_s = np.inf
+    for _ in range(3):
+        began_s = time.process_time()
+        results = [call() for call in calls]
+        least_s = min(least_s, time.process_time() - began_s)
+    return results, least_s
 
 
 def main(evs: int = 10_000) -> None:
@@ -77,40 +87,49 @@ def main(evs: int = 10_000) -> None:
     ids, windows = [r.ev_id for r in requests], [window(r, grid) for r in requests]
     fleet = Fleet(ids, windows, grid.slots)
     book = Book(Shapes([w.shape for w in windows]), base_kw * 1000, Quadratic())
-    rows = np.arange(0, evs, SAMPLE_EVERY)
-    sample = Block([windows[row] for row in rows], draws.keys(ids)[rows])
-    singles = [Fleet([ids[row]], [windows[row]], grid.slots) for row in rows]
+    sample = range(0, evs, SAMPLE_EVERY)
+    steps = [Step(windows[row], 0) for row in sample]
 
-    seconds = dict.fromkeys(["batched", "single", "daqp", "nnls"], 0.0)
-    difference, rounds = 0.0, 0
+    seconds, difference, rounds = defaultdict[str, float](float), 0.0, 0
     for signal, accepted in rounds_with_qps(fleet, book):
-        signal, rounds = replace(signal, probe=None), rounds + 1
-        began = time.process_time()
-        fleet.answer(signal, accepted, 1)
-        seconds["batched"] += (time.process_time() - began) / SAMPLE_EVERY
-        began = time.process_time()
-        for row, single in zip(rows, singles, strict=True):
-            single.answer(signal, accepted[row : row + 1], 1)
-        seconds["single"] += time.process_time() - began
+        rounds += 1
+        batches = [
+            block.program(signal, np.arange(len(rows)), *block.prices(signal, accepted[rows]))
+            for rows, block in fleet.blocks
+        ]
+        solved, took_s = timed([partial(qp_batch.solve, *batch) for batch in batches])
+        seconds["batched"] += took_s / evs
+        seconds["step"] += timed([partial(fleet.answer, signal, accepted, 1)])[1] / evs
+        batched = np.zeros((evs, grid.slots))
+        for (rows, block), odds in zip(fleet.blocks, solved, strict=True):
+            batched[rows[:, None], block.starts] = odds
 
-        ours = sample.odds(signal, np.arange(len(rows)), *sample.prices(signal, accepted[rows]))
-        for row, odds in zip(rows, ours, strict=True):
-            ev = windows[row]
-            odds = odds[(sample.starts >= ev.first) & (sample.starts <= ev.last)]
-            problem = literal(ev, signal, accepted[row])
-            for name, solve in (("daqp", by_daqp), ("nnls", by_nnls)):
-                theirs, took = solve(*problem)
-                seconds[name] += took
-                difference = max(difference, float(np.abs(theirs - odds).max()))
+        problems = [literal(windows[row], signal, accepted[row]) for row in sample]
+        programs = [
+            step.program(signal, *step.prices(signal, int(accepted[row])))
+            for row, step in zip(sample, steps, strict=True)
+        ]
+        solvers: dict[str, list[Callable[[], Any]]] = {
+            "single": [partial(qp.solve, *program) for program in programs],
+            "daqp": [for_daqp(*problem) for problem in problems],
+            "nnls": [for_nnls(*problem) for problem in problems],
+        }
+        for name, calls in solvers.items():
+            answers, took_s = timed(calls)
+            seconds[name] += took_s / len(sample)
+            for row, answer in zip(sample, answers, strict=True):
+                odds = answer if name == "single" else answer[0] / answer[0].sum()
+                ours = batched[row, windows[row].first : windows[row].last + 1]
+                difference = max(difference, float(np.abs(odds - ours).max()))
 
-    each = {name: total / rounds / len(rows) * 1e6 for name, total in seconds.items()}
+    each = {name: total / rounds * 1e6 for name, total in seconds.items()}
     peer = min("daqp", "nnls", key=each.__getitem__)
     print(
         f"| The {rounds * evs:,} QPs of a negotiation of {evs:,} EVs, batched "
         f"| At least 3 times as fast as the faster peer, to 1e-9 "
-        f"| {each[peer] / each['batched']:.1f} times: {each['batched']:.0f} µs each, against "
+        f"| {each[peer] / each['batched']:.1f} times: {each['batched']:.1f} µs each, against "
         f"{each['daqp']:.0f} for daqp and {each['nnls']:.0f} for nnls; "
-        f"largest difference {difference:.0e} |"
+        f"largest difference {difference:.0e}; the EV's whole step takes {each['step']:.1f} µs |"
     )
     print(
         f"| One QP at a time | Within 2 times that peer "

@@ -5,6 +5,7 @@ So a seed gives the same schedule however the EVs are spread over gateways and p
 
 from collections.abc import Iterable
 from hashlib import blake2b
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from valleyfill_core.arrays import Floats
 
 Keys = NDArray[np.uint64]
+_ALL = 2**64 - 1
 
 
 def keys(ev_ids: Iterable[str]) -> Keys:
@@ -26,8 +28,16 @@ def derive(seed: int, count: int) -> int:
 
 
 def uniform(ev_keys: Keys, seed: int) -> Floats:
-    """A number in [0, 1) for each key, by the finaliser of SplitMix64."""
-    bits = ev_keys ^ np.uint64(seed)
-    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9
-    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EB
-    return np.asarray(((bits ^ (bits >> 31)) >> 11) * 2.0**-53, dtype=float)
+    """A number in [0, 1) for each key."""
+    return np.asarray(_mixed(ev_keys ^ np.uint64(seed)) * 2.0**-53, dtype=float)
+
+
+def uniform_one(ev_key: int, seed: int) -> float:
+    return float(_mixed(ev_key ^ seed)) * 2.0**-53
+
+
+def _mixed(bits: Any) -> Any:
+    """53 bits from an integer or an array of them, by the finaliser of SplitMix64."""
+    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9 & _ALL
+    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EB & _ALL
+    return (bits ^ (bits >> 31)) >> 11

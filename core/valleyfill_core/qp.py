@@ -3,130 +3,120 @@
     minimise ½ pᵀGp + cᵀp   subject to   p ≥ 0, Σp = 1
 
 G is the Gram matrix of the shifts of one shape, so it is Toeplitz and positive definite, and its
-first row says all. Many problems are solved side by side, one in each row of the arrays.
+first row says all.
 
-The method is primal. It holds a feasible p and a set of free entries, which is a face of the
+The method is primal. It holds a feasible p and a list of free entries, which is a face of the
 simplex. It finds the minimum on that face by one linear solve, and walks toward it. If an entry
-reaches zero on the way, that entry leaves the face. If the walk arrives, entries whose gradient
-lies below the face's enter; when there are none, the KKT conditions hold. Of those that enter
-together at least one stays, since the step is a descent. So each face minimum is lower than the
-last, no face comes twice, and the method ends without a cap on its iterations.
+reaches zero on the way, that entry leaves the face. If the walk arrives, the entry of lowest
+gradient enters; when that is no lower than the face's, the KKT conditions hold. Each face minimum
+is lower than the last, so no face comes twice, and the method ends without a cap on its iterations.
+
+The parts of a step work along the last axis, so that `qp_batch` can use them on many problems.
 """
 
+from typing import TypeVar
+
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
+from numpy.typing import NDArray
 
-from valleyfill_core.arrays import Bools, Floats, Ints
+from valleyfill_core.arrays import Bools, Floats
 
-_ROUNDING = 1e-14
+T = TypeVar("T", bound=np.generic)
+
+ROUNDING = 1e-14
 """Differences of gradients below this are noise, once G's diagonal is 1."""
+NEVER_PAYS = 2
+"""Gp lies in [0, 1] once scaled, so an entry of c above this is zero in the minimiser."""
 
 
-def solve(gram_row: Floats, linear: Floats, warm: Floats | None = None) -> Floats:
-    """The minimiser of each problem. An infinite `linear` entry is held at zero.
+def solve(gram_row: Floats, linear: Floats, warm: int = -1) -> Floats:
+    """The minimiser. An infinite `linear` entry is held at zero.
 
-    `warm` holds a guess for each problem, the sparser the better; a row of zeros is no guess.
+    `warm` is a corner of the simplex that is thought to be near it, or negative.
     """
-    count, size = linear.shape
-    scale = gram_row[:, :1]
-    gram = _Toeplitz(gram_row / scale)
-    # A constant added to c changes nothing on the simplex, and taking it out keeps a gigawatt of
-    # load from drowning a kilowatt's curvature. Gp then lies in [-1, 1], so c above 2 never pays.
-    linear = (linear - linear.min(axis=1, keepdims=True)) / scale
-    linear[linear > 2] = np.inf
+    gram_row, linear = scaled(gram_row, linear)
+    size, gram = len(linear), toeplitz(gram_row)
+    if warm >= 0 and linear[warm] <= NEVER_PAYS:
+        face, point = np.array([warm]), np.array([1.0])
+    else:
+        guess = water_filling(gram_row, linear)
+        face, point = guess.nonzero()[0], guess[guess > 0]
 
-    solution = np.zeros_like(linear) if warm is None else np.where(linear < np.inf, warm, 0.0)
-    cold = ~solution.any(axis=1)
-    solution[cold, linear[cold].argmin(axis=1)] = 1
-    solution /= solution.sum(axis=1, keepdims=True)
-
-    free = solution > 0
-    widths = free.sum(axis=1)  # Zero for a problem that is solved.
-    lowest, stalls = np.full(count, np.inf), np.zeros(count, dtype=np.int64)
-    while width := int(np.bincount(widths, minlength=2)[1:].argmax() + 1) * widths.any():
-        # Faces of one width are solved together, the commonest first.
-        rows = np.flatnonzero(widths == width)
-        face = np.flatnonzero(free[rows]).reshape(-1, width) % size
-        cells = rows[:, None] * size + face
-        costs = linear.take(cells)
-        target, level = _face_minimum(gram.on_face(rows, face), costs)
-        point, leaving = _walk(solution.take(cells), target)
-        solution.put(cells, point)
-        if leaving.any():
-            free.put(cells, ~leaving)
-            widths[rows] -= leaving.sum(axis=1)
-            arrived = widths[rows] == width
-            rows, face = rows[arrived], face[arrived]
-            point, level, costs = point[arrived], level[arrived], costs[arrived]
-
-        slack = gram.times(rows, face, point) + linear[rows] - level
-        slack[free[rows]] = 0
-        entering = _valleys(slack)
-        free[rows] |= entering
-        entered = np.count_nonzero(entering, axis=1)
+    lowest, stalls = np.inf, 0
+    while True:
+        rows, costs = gram[face], linear[face]
+        target = face_minimum(rows.take(face, axis=1), costs)
+        if target[target.argmin()] < 0:
+            point, staying = walk(point, target)
+            face, point = face[staying], point[staying]
+            continue
+        gradient = target.dot(rows) + linear
+        level, gradient[face] = gradient[face[0]], np.inf
+        entering, value = gradient.argmin(), target.dot(costs) + level
         # Exact arithmetic never stalls. In floating point, a whole simplex of faces that are no
-        # lower means that what is left of the slack is rounding.
-        value = (point * costs).sum(axis=1) + level[:, 0]
-        stalls[rows] += value >= lowest[rows]
-        lowest[rows] = np.minimum(value, lowest[rows])
-        widths[rows] = (width + entered) * ((entered > 0) & (stalls[rows] <= size))
-    return np.asarray(solution)
+        # lower means that what is left to gain is rounding.
+        lowest, stalls = (value, stalls) if value < lowest else (lowest, stalls + 1)
+        if gradient[entering] >= level - ROUNDING or stalls > size:
+            solution = np.zeros(size)
+            solution[face] = target
+            return solution
+        face, point = np.concatenate((face, (entering,))), np.concatenate((target, (0.0,)))
 
 
-class _Toeplitz:
-    """A symmetric Toeplitz matrix for each problem, kept as its first row and that row's mirror."""
+def scaled(gram_row: Floats, linear: Floats) -> tuple[Floats, Floats]:
+    """The same problem, with G's diagonal at 1 and c from 0 up.
 
-    def __init__(self, first_rows: Floats) -> None:
-        count, size = first_rows.shape
-        self._mirrored = np.concatenate([first_rows[:, :0:-1], first_rows], axis=1)
-        self._diagonals = np.arange(count) * (2 * size - 1) + size - 1
-        entry = self._mirrored.itemsize
-        self._windows = as_strided(
-            self._mirrored, (count * (2 * size - 1) - size + 1, size), (entry, entry)
-        )
-
-    def on_face(self, rows: Ints, face: Ints) -> Floats:
-        begins = self._diagonals[rows, None] - face
-        return np.asarray(self._mirrored.take(begins[:, :, None] + face[:, None, :]))
-
-    def times(self, rows: Ints, face: Ints, point: Floats) -> Floats:
-        """Gp, for a p that is zero off the face."""
-        columns = self._windows[self._diagonals[rows, None] - face]
-        product: Floats = (point[:, None, :] @ columns)[:, 0]
-        return product
-
-
-def _face_minimum(gram: Floats, linear: Floats) -> tuple[Floats, Floats]:
-    """The minimum where Σp = 1, whatever its signs, and the gradient's level there."""
-    count, width = linear.shape
-    if width == 1:
-        return np.ones((count, 1)), gram[:, 0] + linear
-    system = np.ones((count, width + 1, width + 1))
-    system[:, :-1, :-1], system[:, -1, -1] = gram, 0
-    right = np.ones((count, width + 1, 1))
-    right[:, :-1, 0] = -linear
-    answer = np.linalg.solve(system, right)[:, :, 0]
-    return answer[:, :-1], -answer[:, -1:]
-
-
-def _walk(point: Floats, target: Floats) -> tuple[Floats, Bools]:
-    """Go toward the target as far as p ≥ 0 allows. Also gives the entries that block the way."""
-    negative = target < 0
-    if not negative.any():
-        return target, negative
-    reach = np.divide(point, point - target, out=np.ones_like(point), where=negative)
-    step = reach.min(axis=1, keepdims=True)
-    leaving = negative & (reach == step)
-    return np.where(leaving, 0, np.maximum((1 - step) * point + step * target, 0)), leaving
-
-
-def _valleys(slack: Floats) -> Bools:
-    """The lowest point of each dip below zero.
-
-    Neighbouring starts are nearly the same profile, so letting a whole dip enter would only have
-    most of it leave again.
+    A constant added to c changes nothing on the simplex, and taking it out keeps a gigawatt of load
+    from drowning a kilowatt's curvature.
     """
-    entering = slack < -_ROUNDING
-    entering[:, 1:] &= slack[:, 1:] < slack[:, :-1]
-    entering[:, :-1] &= slack[:, :-1] <= slack[:, 1:]
-    return entering
+    scale = gram_row[..., :1]
+    return gram_row / scale, (linear - linear.min(axis=-1, keepdims=True)) / scale
+
+
+def mirrored(first_row: NDArray[T]) -> NDArray[T]:
+    """A symmetric Toeplitz matrix's entry for each diagonal, from the lowest to the highest."""
+    return np.concatenate([first_row[..., :0:-1], first_row], axis=-1)
+
+
+def toeplitz(first_row: NDArray[T]) -> NDArray[T]:
+    """The whole matrix, as a view that takes the memory of two rows."""
+    size, entry, diagonals = first_row.shape[-1], first_row.itemsize, mirrored(first_row)
+    shape, strides = (*first_row.shape, size), (*diagonals.strides[:-1], -entry, entry)
+    return np.ndarray(shape, first_row.dtype, diagonals, (size - 1) * entry, strides)
+
+
+def water_filling(gram_row: Floats, linear: Floats) -> Floats:
+    """A first guess: the minimiser if the weight of each row of G lay all on its diagonal.
+
+    A first placement spreads over most of the valley, and this finds nearly all of that at once.
+    The weight is thinned, as the ends of a support have fewer neighbours than its middle.
+    """
+    counts = np.arange(1, linear.shape[-1] + 1)
+    allowed = (linear < np.inf).sum(axis=-1, keepdims=True)
+    weight = 2 * (gram_row * (counts <= allowed)).cumsum(axis=-1)[..., -1:] - 1
+    depths = linear * ((1 + 2 * weight / allowed) ** 2 / weight)
+    levels = (1 + np.sort(depths).cumsum(axis=-1)) / counts
+    guess: Floats = np.maximum(levels.min(axis=-1, keepdims=True) - depths, 0)
+    return guess
+
+
+def face_minimum(gram: Floats, linear: Floats) -> Floats:
+    """The minimum where Σp = 1, whatever its signs."""
+    *many, width = linear.shape
+    if width == 1:
+        return gram[..., 0]
+    if width == 2:  # The commonest face needs no elimination.
+        return np.asarray(0.5 + (linear[..., ::-1] - linear) / (2 - 2 * gram[..., 0, 1:]))
+    # Gp − level = −c and −Σp = −1. LAPACK goes by columns, so the right side is a last row.
+    system = np.empty((*many, width + 2, width + 1))
+    system.fill(-1)
+    system[..., :width, :-1], system[..., -1, :-1], system[..., width, -1] = gram, -linear, 0
+    return np.linalg.solve(system[..., :-1, :].mT, system[..., -1, :, None])[..., :-1, 0]
+
+
+def walk(point: Floats, target: Floats) -> tuple[Floats, Bools]:
+    """Go toward the target until an entry reaches zero. Also gives which the other entries are."""
+    reach = np.divide(point, point - target, out=np.full(point.shape, 2.0), where=target < 0)
+    step = reach.min(axis=-1, keepdims=True)
+    staying = np.arange(point.shape[-1]) != reach.argmin(axis=-1, keepdims=True)
+    return np.maximum(point + step * (target - point), 0), staying

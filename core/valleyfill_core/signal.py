@@ -27,6 +27,11 @@ class Signal:
     remark_4: bool = False
     """Take N/(N − 1) as 1."""
 
+    @property
+    def others(self) -> int:
+        """The N − 1 of equation (4)."""
+        return self.crowd if self.remark_4 else self.crowd - 1
+
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Answers:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from valleyfill_core import draws
+from valleyfill_core import draws, qp
 from valleyfill_core.book import Book, Shapes
 from valleyfill_core.cost import Quadratic
 from valleyfill_core.dsc import Dsc
-from valleyfill_core.fleet import Block, Fleet
+from valleyfill_core.fleet import Fleet
 from valleyfill_core.signal import Signal
+from valleyfill_core.step import Step
 
 
 def ids(problem):
@@ -30,13 +31,15 @@ def signal_at(problem, plan, **more):
 
 def odds_at(problem, plan, **more):
     """Each EV's distribution over its own feasible starts."""
-    block = Block(problem.windows, draws.keys(ids(problem)))
-    signal = signal_at(problem, plan, **more)
-    odds = block.odds(signal, np.arange(len(plan)), *block.prices(signal, np.array(plan)))
-    return [
-        own[(window.first <= block.starts) & (block.starts <= window.last)]
-        for own, window in zip(odds, problem.windows, strict=True)
-    ]
+    signal, steps = signal_at(problem, plan, **more), [Step(w, 0) for w in problem.windows]
+    return [odds_of(step, signal, start) for step, start in zip(steps, plan, strict=True)]
+
+
+def odds_of(step, signal, accepted):
+    prices, held = step.prices(signal, accepted)
+    if signal.others == 0:
+        return np.eye(len(prices))[prices.argmin()]
+    return qp.solve(*step.program(signal, prices, held))
 
 
 def run_dsc(problem, seed, most_rounds=5000):

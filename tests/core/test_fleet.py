@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 from tests.core.literal import Problem, fixed_power, problems, quick, some_plan
 from tests.core.rounds import fleet_of, ids, odds_at, signal_at
 from valleyfill_core import draws
+from valleyfill_core.block import Block
 from valleyfill_core.dsc import escape_probability
 from valleyfill_core.fleet import Fleet
 from valleyfill_core.signal import NO_ROOM, NO_START, Signal
+from valleyfill_core.step import Step
 
 
 @st.composite
@@ -72,15 +74,32 @@ def test_the_escape_probability_is_how_often_the_plan_changes():
 
 
 @quick
-@given(states())
-def test_an_answer_does_not_depend_on_the_company(state):
+@given(
+    states(),
+    st.sampled_from([1, 2, 50]),
+    st.booleans(),
+    st.sampled_from(["no limit", "firm", "surcharged"]),
+    st.integers(0, 2**64 - 1),
+)
+def test_an_answer_does_not_depend_on_the_company(state, crowd, remark_4, limit, seed):
     problem, plan = state
-    signal, slots = signal_at(problem, plan, probe=problem.base_w / 1000), len(problem.base_w)
-    together = fleet_of(problem).answer(signal, np.array(plan), seed=5)
-    for ev, (ev_id, window) in enumerate(zip(ids(problem), problem.windows, strict=True)):
-        alone = Fleet([ev_id], [window], slots).answer(signal, np.array([plan[ev]]), seed=5)
-        for part in ("starts", "stay", "cheapest"):
-            assert getattr(alone, part)[0] == getattr(together, part)[ev]
+    random, slots = np.random.default_rng(seed), len(problem.base_w)
+    headroom_w, surcharge_w, probe = random.integers(1, 9000, (3, slots)).astype(float)
+    signal = Signal(
+        problem.total_w(plan),
+        crowd,
+        None if limit == "no limit" else headroom_w - 500,
+        surcharge_w if limit == "surcharged" else None,
+        probe,
+        remark_4,
+    )
+    # Some are shown a start that is not theirs.
+    accepted = np.where(random.random(len(plan)) < 0.2, random.integers(0, slots), plan)
+    keys = draws.keys(ids(problem))
+    together = Block(problem.windows, keys).answer(signal, accepted, seed)
+    for ev, window in enumerate(problem.windows):
+        alone = Step(window, int(keys[ev])).answer(signal, accepted[ev], seed)
+        assert alone == (together.starts[ev], together.stay[ev], together.cheapest[ev])
 
 
 @quick

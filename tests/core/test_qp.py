@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.linalg import toeplitz
 
 from tests.core.literal import quick, simplex_qp
-from valleyfill_core import qp
+from valleyfill_core import qp, qp_batch
 
 
 def gram_row(shape, size):
@@ -15,8 +15,11 @@ def gram_row(shape, size):
     return np.r_[np.correlate(shape, shape, "full")[len(shape) - 1 :], np.zeros(size)][:size]
 
 
-def solve(row, linear, warm=None):
-    return qp.solve(row[None], linear[None], None if warm is None else warm[None])[0]
+def solve(row, linear, warm=-1):
+    """By both solvers, which must agree to the bit."""
+    solution = qp.solve(row, linear, warm)
+    assert qp_batch.solve(row[None], linear[None], np.array([warm])).tolist() == [solution.tolist()]
+    return solution
 
 
 def assert_kkt(row, linear, solution):
@@ -53,12 +56,10 @@ def test_it_meets_kkt_and_agrees_with_daqp(program):
 
 
 @quick
-@given(programs(), st.integers(0, 2**32), st.sampled_from([0, 0.1, 1]))
-def test_any_warm_start_gives_the_same_answer(program, seed, density):
+@given(programs(), st.integers(0, 29))
+def test_any_warm_start_gives_the_same_answer(program, warm):
     row, linear = program
-    random = np.random.default_rng(seed)
-    warm = random.random(len(row)) * (random.random(len(row)) < density)
-    assert_optimal(row, linear, solve(row, linear, warm))
+    assert_optimal(row, linear, solve(row, linear, warm % len(row)))
 
 
 @quick
@@ -68,7 +69,7 @@ def test_barred_entries_stay_zero_even_from_a_warm_start_on_them(program, seed):
     random = np.random.default_rng(seed)
     barred = random.permutation(len(row)) < random.integers(1, len(row))
     linear = np.where(barred, np.inf, linear)
-    for warm in (barred.astype(float), np.ones(len(row))):
+    for warm in (-1, barred.argmax(), barred.argmin()):
         assert_optimal(row, linear, solve(row, linear, warm))
 
 
@@ -77,7 +78,9 @@ def test_barred_entries_stay_zero_even_from_a_warm_start_on_them(program, seed):
 def test_a_batch_equals_its_singles_to_the_bit(batch):
     """Otherwise a draw could depend on which EVs share a gateway."""
     rows, linears = map(np.array, zip(*batch, strict=True))
-    assert qp.solve(rows, linears).tolist() == [solve(*program).tolist() for program in batch]
+    warm = np.arange(len(batch)) % 3 - 1
+    singles = [single.tolist() for single in map(qp.solve, rows, linears, warm)]
+    assert qp_batch.solve(rows, linears, warm).tolist() == singles
 
 
 def test_one_start_takes_all():
@@ -93,7 +96,7 @@ def test_a_flat_load_is_tiled_exactly(length):
     """Every start has a zero multiplier here, and all but a few are zero too."""
     size = 24 - length + 1
     tiling = (np.arange(size) % length == 0) * length / 24
-    for warm in (None, np.ones(size), np.eye(size)[1]):
+    for warm in (-1, 0, 1):
         solution = solve(gram_row([1] * length, size), np.zeros(size), warm)
         assert solution == pytest.approx(tiling, abs=1e-12)
 
@@ -118,12 +121,13 @@ def test_smooth_shapes_whose_shifts_are_nearly_alike(length, smoothness):
     assert np.linalg.cond(toeplitz(row)) > 1e6
     for swing_w in (0, 1e3, 1e6):
         linear = np.correlate(swing_w * np.cos(np.arange(length + 79) / 20), shape)
-        for warm in (None, np.ones(80)):
+        for warm in (-1, 0, 40):
             assert_kkt(row, linear, solve(row, linear, warm))
 
 
 def test_the_arguments_are_left_as_they_were():
-    arguments = [gram_row([1, 1], 3)[None], np.array([[0.0, 9, 0]]), np.array([[1.0, 1, 0]])]
+    arguments = [gram_row([1, 1], 3)[None], np.array([[0.0, 9, 0]]), np.array([1])]
     before = [argument.tolist() for argument in arguments]
-    qp.solve(*arguments)
+    qp_batch.solve(*arguments)
+    qp.solve(*(argument[0] for argument in arguments))
     assert [argument.tolist() for argument in arguments] == before

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 from tests.core.literal import simplex_qp
-from valleyfill_core import Request, draws
-from valleyfill_core.fleet import Block
+from tests.core.rounds import odds_of
+from valleyfill_core import Request
 from valleyfill_core.grid import Grid
 from valleyfill_core.shape import window
 from valleyfill_core.signal import Signal
+from valleyfill_core.step import Step
 
 VECTORS = json.loads((Path(__file__).parents[2] / "protos" / "step-vectors.json").read_text())
 each_vector = pytest.mark.parametrize("vector", VECTORS, ids=lambda vector: vector["name"])
@@ -30,10 +31,7 @@ def test_our_step_gives_the_vector(vector):
     signal = Signal(
         **{k: np.array(v, float) if isinstance(v, list) else v for k, v in round_.items()}
     )
-    block = Block([ev], draws.keys(["ev"]))
-    (odds,) = block.odds(
-        signal, np.array([0]), *block.prices(signal, np.array([vector["accepted"]]))
-    )
+    odds = odds_of(Step(ev, 0), signal, vector["accepted"])
     assert odds == pytest.approx(vector["probabilities"][ev.first : ev.last + 1], abs=1e-9)
 
 

@@ -1,0 +1,98 @@
+"""One EV's step of Algorithm DSC.
+
+An EV's profiles, the columns of the paper's R, are shifts of one shape. So Rᵀx is a correlation,
+and RᵀR is Toeplitz: its entries are the overlaps of the shape with its own shifts.
+"""
+
+import numpy as np
+
+from valleyfill_core import draws, qp
+from valleyfill_core.arrays import Floats, Ints
+from valleyfill_core.shape import Window
+from valleyfill_core.signal import NO_ROOM, NO_START, Signal
+
+
+class Step:
+    """Its arrays have an entry for each start in the EV's window."""
+
+    def __init__(self, window: Window, key: int) -> None:
+        self._key, self._window = key, window
+        self._shape_w = np.array(window.shape.mean_w, dtype=float)
+        self._size = window.last - window.first + 1
+        self._slots = slice(window.first, window.last + len(window.shape))
+        padded_w = np.concatenate([self._shape_w, np.zeros(self._size - 1)])
+        self._gram = qp.toeplitz(np.correlate(padded_w, self._shape_w))
+
+    def answer(self, signal: Signal, accepted: int, seed: int) -> tuple[int, float, int]:
+        """The EV's proposal, its probability of staying, and its cheapest start under the probe."""
+        first = self._window.first
+        cheapest = NO_START
+        if signal.probe is not None:
+            cheapest = first + int(self._correlate(signal.probe).argmin())
+        prices, held = self.prices(signal, accepted)
+        best = int(prices.argmin())
+        if prices[best] == np.inf:
+            return NO_ROOM, 0.0, cheapest
+        # Staying put solves equation (4) exactly when no start is cheaper. Most EVs end here.
+        if held >= 0 and prices[held] == prices[best]:
+            return accepted, 1.0, cheapest
+        if signal.others == 0:  # The limit of the formula.
+            return first + best, 0.0, cheapest
+        odds = qp.solve(*self.program(signal, prices, held))
+        cumulative = odds.cumsum()
+        draw = draws.uniform_one(self._key, seed) * cumulative[-1]
+        start = first + int(cumulative.searchsorted(draw, "right"))
+        return start, float(odds[held]) if held >= 0 else 0.0, cheapest
+
+    def prices(self, signal: Signal, accepted: int) -> tuple[Floats, int]:
+        """Rᵀ(S − r), the price of each start under the others' load; and which is the EV's own.
+
+        No EV proposed a start outside its window, so one that is shown there counts as none.
+        """
+        window = self._window
+        held = accepted - window.first if window.first <= accepted <= window.last else -1
+        prices = self._correlate(signal.load_w)
+        if held >= 0 and not signal.remark_4:
+            prices -= self._gram[held]
+        if signal.headroom_w is not None:
+            own, shape = accepted if held >= 0 else NO_START, window.shape
+            as_one_row = np.array([[[own]], [[len(shape)]], [[shape.peak_w]]])
+            starts = np.arange(window.first, window.last + 1)
+            prices += overload_prices(signal, starts, *as_one_row)[0]
+        return prices, held
+
+    def program(self, signal: Signal, prices: Floats, held: int) -> tuple[Floats, Floats, int]:
+        """Equation (4), as `qp.solve` takes it.
+
+        p = argmin ‖ (S − r)/(N − 1) − r + R p ‖²
+          = argmin ½ pᵀ(RᵀR)p + (Rᵀ(S − r)/(N − 1) − Rᵀr)ᵀp
+        """
+        linear = (prices - prices[prices.argmin()]) / signal.others
+        return self._gram[0], linear - self._gram[held] if held >= 0 else linear, held
+
+    def _correlate(self, per_slot: Floats) -> Floats:
+        return np.correlate(levelled(per_slot)[self._slots], self._shape_w)
+
+
+def levelled(per_slot: Floats) -> Floats:
+    """Every start has the same energy, so the level of a load or a price is of no account.
+
+    Without it, sums of whole watts stay exact, and a tie is a tie on every gateway.
+    """
+    above_least: Floats = per_slot - per_slot[per_slot.argmin()]
+    return above_least
+
+
+def overload_prices(
+    signal: Signal, starts: Ints, accepted: Ints, lengths: Ints, peaks_w: Ints
+) -> Floats:
+    """What each start pays for the watts that it would put over the limit. EVs go down the rows."""
+    assert signal.headroom_w is not None
+    slots, firm = np.arange(len(signal.headroom_w)), signal.surcharge_w is None
+    mine = (accepted >= 0) & (slots >= accepted) & (slots < accepted + lengths)
+    excess_w = np.minimum(np.maximum(peaks_w * ~mine - signal.headroom_w, 0), peaks_w)
+    sums = np.zeros((len(accepted), len(slots) + 1))
+    np.cumsum(excess_w if firm else excess_w * signal.surcharge_w, axis=1, out=sums[:, 1:])
+    ends = np.minimum(starts + lengths, len(slots))
+    paid = sums[np.arange(len(accepted))[:, None], ends] - sums[:, starts]
+    return np.where(paid > 0, np.inf, 0) if firm else paid
