@@ -8,11 +8,11 @@ import numpy as np
 
 from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.book import Book
-from valleyfill_core.signal import Signal
+from valleyfill_core.moves import Moves
+from valleyfill_core.signal import NO_START, Signal
 
 _SCREEN = 128
-"""Most moves are spoilt by those before them, so this many are first looked at as an array."""
-_RANKED_AT_ONCE = 20_000
+"""Most moves are spoilt by those before them, so more than this are first looked at as an array."""
 
 
 class Guard:
@@ -25,24 +25,34 @@ class Guard:
         self._headroom_w = None if signal.headroom_w is None else signal.headroom_w.copy()
         self._surcharge_w = signal.surcharge_w
 
-    def best_first(self, rows: Ints, wanted: Ints) -> None:
-        """Try moves of placed EVs by their gain for their size, and in the given order at a tie.
+    def between(self, rows: Ints, others: Ints) -> Moves:
+        """The moves of these placed EVs between their present starts and other ones."""
+        return Moves(self._shapes, rows, self.starts[rows], others[rows], len(self._load_w))
+
+    def best_first(self, moves: Moves) -> None:
+        """Try moves by their gain for their size, and in the given order at a tie.
 
         A move that gains little would often take the dip from one that gains much.
         """
-        pieces = np.array_split(rows, len(rows) // _RANKED_AT_ONCE + 1)
-        merits = np.concatenate([self._merits(piece, wanted) for piece in pieces])
-        rows = rows[np.argsort(-merits, kind="stable")[: np.count_nonzero(merits > 0)]]
-        for begin in range(0, len(rows), _SCREEN):
-            some = rows[begin : begin + _SCREEN]
-            self.in_order(some[self._merits(some, wanted) > 0] if begin else some, wanted)
+        merits = moves.merits(self.starts, self._load_w)
+        gaining = np.flatnonzero(merits > 0)
+        self._screen(moves, gaining[np.argsort(-merits[gaining], kind="stable")])
+
+    def place(self, rows: Ints, wanted: Ints) -> None:
+        """Give EVs without a start the ones that they want, in this order, as the limit allows."""
+        if self._headroom_w is not None:
+            self.in_order(rows, wanted[rows])
+        elif len(rows):
+            starts = np.full(len(self.starts), NO_START)
+            self.starts[rows] = starts[rows] = wanted[rows]
+            self._load_w += self._shapes.load_w(starts, len(self._load_w))
 
     def in_order(self, rows: Ints, wanted: Ints) -> None:
         """Try these moves as they come. An EV without a start takes any that the limit allows."""
         shapes, load_w, headroom_w = self._shapes, self._load_w, self._headroom_w
-        columns = self.starts, wanted, shapes.begins, shapes.lengths, shapes.peaks_w
-        table = zip(rows.tolist(), *(column[rows].tolist() for column in columns), strict=True)
-        for row, old, new, begin, length, peak_w in table:
+        columns = self.starts, shapes.begins, shapes.lengths, shapes.peaks_w
+        table = zip(rows.tolist(), wanted.tolist(), *(c[rows].tolist() for c in columns), strict=True)
+        for row, new, old, begin, length, peak_w in table:
             shape = shapes.flat_w[begin : begin + length]
             here, there = slice(old, old + length), slice(new, new + length)
             old_price = np.inf
@@ -59,6 +69,16 @@ class Guard:
             if headroom_w is not None:
                 headroom_w[here] -= peak_w
 
+    def _screen(self, moves: Moves, ranked: Ints) -> None:
+        """The further down the ranks, the fewer are left, so the more are looked at together."""
+        first = ranked[:_SCREEN]
+        self.in_order(moves.rows[first], moves.wanted(self.starts, first))
+        begin = _SCREEN
+        while begin < len(ranked):
+            some = ranked[begin : begin + max(_SCREEN, begin // 8)]
+            self._screen(moves, some[moves.merits(self.starts, self._load_w, some) > 0])
+            begin += len(some)
+
     def _price(self, slots: slice, shape: Floats, peak_w: float) -> float:
         price = float(self._load_w[slots].dot(shape))
         if self._headroom_w is None or self._headroom_w[slots].min() >= peak_w:
@@ -67,20 +87,3 @@ class Guard:
             return np.inf
         excess_w = (peak_w - self._headroom_w[slots]).clip(0, peak_w)
         return price + float(self._surcharge_w[slots].dot(excess_w))
-
-    def _merits(self, rows: Ints, wanted: Ints) -> Floats:
-        """For each move by Δ, its gain −(S·Δ + ½‖Δ‖²) over its size ½‖Δ‖², limit aside."""
-        shapes, lengths = self._shapes, self._shapes.lengths[rows]
-        firsts = np.cumsum(lengths) - lengths
-        steps = np.arange(lengths.sum()) - np.repeat(firsts, lengths)
-
-        def spread(by_row: Ints) -> Ints:
-            return np.asarray(np.repeat(by_row, lengths) + steps)
-
-        old, new, begins = self.starts[rows], wanted[rows], shapes.begins[rows]
-        watts, shift = shapes.flat_w[spread(begins)], np.abs(new - old)
-        overlapped = shapes.flat_w.take(spread(begins + shift), mode="clip")
-        overlapped[spread(shift - lengths) >= 0] = 0
-        saved = watts * (self._load_w[spread(old)] - self._load_w[spread(new)])
-        sizes = np.add.reduceat(watts * (watts - overlapped), firsts)
-        return np.asarray((np.add.reduceat(saved, firsts) - sizes) / sizes)

@@ -20,7 +20,7 @@ from valleyfill_core.signal import NO_ROOM, NO_START, Answers, Signal
 LARGEST_CROWD = 4096
 """A larger one only makes the first QPs wide and slow."""
 CROWD_SHRINK = 4
-SPARE_PASSES = 6
+SPARE_PASSES = 20
 SURCHARGE_GROWTH = 6.0
 SURCHARGE_DECAY = 0.9
 SURCHARGE_RANGE = 1e9
@@ -75,19 +75,20 @@ class Guarded:
         moving = (proposals >= 0) & (proposals != before)
         rows = self._random.permutation(np.flatnonzero(moving & ~self._left_out))
         if signal.headroom_w is not None and signal.headroom_w.min() < 0:
-            guard.in_order(rows, proposals)
+            guard.in_order(rows, proposals[rows])
             return guard.starts
 
-        guard.in_order(rows[before[rows] < 0], proposals)
-        guard.best_first(rows[before[rows] >= 0], proposals)
+        guard.place(rows[before[rows] < 0], proposals)
+        guard.best_first(guard.between(rows[before[rows] >= 0], proposals))
         self._spares[rows] = np.where(
             guard.starts[rows] == before[rows], proposals[rows], before[rows]
         )
         # Each move opens gaps for others. Trying the spares there saves a large fleet most rounds.
         rows = np.flatnonzero((proposals >= 0) & (self._spares >= 0) & (guard.starts >= 0))
+        spares = guard.between(rows[self._spares[rows] != guard.starts[rows]], self._spares)
         for _ in range(SPARE_PASSES):
             held = guard.starts.copy()
-            guard.best_first(rows[self._spares[rows] != held[rows]], self._spares)
+            guard.best_first(spares)
             if not (moved := guard.starts != held).any():
                 break
             self._spares[moved] = held[moved]
@@ -95,7 +96,7 @@ class Guarded:
         if self._firm:  # Those left out come last, and the smallest first, so that most return.
             out = self._random.permutation(np.flatnonzero(moving & self._left_out))
             sizes = self._book.shapes.lengths[out] * self._book.shapes.peaks_w[out]
-            guard.in_order(out[np.lexsort((sizes, ~self._granted[out]))], proposals)
+            guard.place(out[np.lexsort((sizes, ~self._granted[out]))], proposals)
         return guard.starts
 
     def _meet_limit(self, proposals: Ints) -> bool:
