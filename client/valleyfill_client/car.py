@@ -4,7 +4,7 @@ Times ending in `_s` are on the transformer's clock. The request and the plan ar
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from random import Random
 
@@ -53,6 +53,7 @@ class Car:
     """The power in kW and the duration that its meter suggests, where that is not the plan's."""
     early_kwh: float = 0.0
     """What its meter showed before the start, as from a moment's charging at plug-in."""
+    _fitted: tuple[Request, Grid, Window] | None = field(default=None, init=False, repr=False)
 
     def revise(self, revision: int, now_s: float, start_s: float | None = None) -> None:
         """Void every offer so far."""
@@ -78,7 +79,7 @@ class Car:
     def window(self, setting: Setting, grid: Grid, now_s: float) -> Window:
         """The starts that suit it. On a live transformer there may be none: `last` < `first`."""
         if not self._on_clock(setting):
-            return shapes.window(self.request, grid)
+            return self._fit(grid)
         # Nobody stops a car at its deadline, so the transformer is told of the whole charge.
         energy_kwh = self.request.energy_kwh
         if self.metered:
@@ -226,6 +227,12 @@ class Car:
             request.ev_id, status, start, end, power_kw, energy_kwh, short_kwh, self.origin, hold
         )
 
+    def _fit(self, grid: Grid) -> Window:
+        """Its window on a fixed horizon, which is asked for at each step of the way to a plan."""
+        if not (self._fitted and self._fitted[0] is self.request and self._fitted[1] is grid):
+            self._fitted = self.request, grid, shapes.window(self.request, grid)
+        return self._fitted[2]
+
     def _on_clock(self, setting: Setting) -> bool:
         """False for a plan on a fixed horizon, which knows no present."""
         return setting.live or self.origin != Origin.TRANSFORMER
@@ -238,7 +245,7 @@ class Car:
         if self.start_s is None:
             return 0.0
         if setting.grid and not self._on_clock(setting):
-            return shapes.window(self.request, setting.grid).energy_kwh
+            return self._fit(setting.grid).energy_kwh
         own_start_s = self.start_s - setting.offset_s
         return shapes.energy_within(self.request, self.request.deadline.timestamp() - own_start_s)
 

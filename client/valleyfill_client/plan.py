@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
+from operator import attrgetter
 
 
 class Status(StrEnum):
@@ -42,3 +43,10 @@ class Plan:
     origin: Origin = Origin.TRANSFORMER
     hold_until: datetime | None = None
     """For an unplaced EV on a live transformer: wait until then, unless a newer plan comes."""
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Like a request's, for speed."""
+        return Plan, _FIELDS(self)
+
+
+_FIELDS = attrgetter(*Plan.__match_args__)

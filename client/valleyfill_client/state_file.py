@@ -3,7 +3,7 @@
 import json
 import os
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -66,7 +66,7 @@ class StateFile:
     def save(self, cars: list[Car], left: list[str], setting: Setting) -> None:
         """Replace the file whole, and return only once it would survive a power cut."""
         state = {"format": FORMAT, "version": FORMAT_VERSION, "setting": asdict(setting)}
-        state |= {"cars": [asdict(car) for car in cars], "left": left}
+        state |= {"cars": list(map(_record, cars)), "left": left}
         draft = self._path.with_name(self._path.name + ".new")
         try:
             with draft.open("w", encoding="ascii") as file:
@@ -85,6 +85,11 @@ class StateFile:
 
     def close(self) -> None:
         self._lock.close()
+
+
+def _record(car: Car) -> dict[str, Any]:
+    record = {field.name: getattr(car, field.name) for field in fields(car) if field.init}
+    return record | {"request": asdict(car.request)}
 
 
 def _car(record: dict[str, Any]) -> Car:

@@ -50,8 +50,9 @@ class Guard:
     def in_order(self, rows: Ints, wanted: Ints) -> None:
         """Try these moves as they come. An EV without a start takes any that the limit allows."""
         shapes, load_w, headroom_w = self._shapes, self._load_w, self._headroom_w
-        columns = self.starts, shapes.begins, shapes.lengths, shapes.peaks_w
-        table = zip(rows.tolist(), wanted.tolist(), *(c[rows].tolist() for c in columns), strict=True)
+        of_all = self.starts, shapes.begins, shapes.lengths, shapes.peaks_w
+        columns = rows, wanted, *(column[rows] for column in of_all)
+        table = zip(*(column.tolist() for column in columns), strict=True)
         for row, new, old, begin, length, peak_w in table:
             shape = shapes.flat_w[begin : begin + length]
             here, there = slice(old, old + length), slice(new, new + length)

@@ -8,7 +8,7 @@ from valleyfill_core.book import Shapes
 
 
 class Moves:
-    """The EVs of `rows`, each between two starts. It may be at either, and would go to the other."""
+    """The EVs of `rows`, each at one of two starts. Its move is to the other."""
 
     def __init__(self, shapes: Shapes, rows: Ints, one: Ints, other: Ints, slots: int) -> None:
         self.rows, self._one, self._other = rows, one, other
@@ -27,7 +27,8 @@ class Moves:
         apart_w *= watts
         self._sizes = np.add.reduceat(apart_w, bounds[:-1])
         self._profiles = [
-            csr_array((watts, spread(starts), bounds), (len(rows), slots)) for starts in (one, other)
+            csr_array((watts, spread(starts), bounds), (len(rows), slots))
+            for starts in (one, other)
         ]
 
     def wanted(self, starts: Ints, some: Ints) -> Ints:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from datetime import datetime
+from operator import attrgetter
 
 MAX_POWER_KW = 10_000.0
 MAX_ENERGY_KWH = 100_000.0
@@ -67,3 +68,10 @@ class Request:
             )
         if not 0 <= self.start_delay_s <= 3600:
             raise ValueError(f"the start delay must be 0 to 3,600 s, not {self.start_delay_s:g}")
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """Fleets travel to worker processes, and a dataclass's own pickling is slow."""
+        return Request, _FIELDS(self)
+
+
+_FIELDS = attrgetter(*Request.__match_args__)

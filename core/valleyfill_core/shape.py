@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,8 +35,7 @@ class Shape:
         return Shape(tuple(spread.tolist()), self.peak_w)
 
 
-@dataclass(frozen=True, slots=True)
-class Window:
+class Window(NamedTuple):
     """What is left of a request on a grid. Its feasible starts are `first` to `last`."""
 
     first: int
@@ -100,7 +100,6 @@ def shape_of(request: Request, slot_s: int, energy_kwh: float) -> Shape:
     return Shape(tuple(mean_w.astype(int).tolist()), peak_w)
 
 
-@lru_cache(maxsize=4096)
 def steady(power_kw: float, seconds: float, slot_s: int, delay_s: float = 0.0) -> Shape:
     """A fixed power for a time. The last, partial slot has a lower mean."""
     peak_w = max(1, round(power_kw * 1000))

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from valleyfill_protos import limits
 from valleyfill_protos.messages import (
@@ -24,6 +26,7 @@ from valleyfill_protos.messages import (
 )
 from valleyfill_protos.v1 import transformer_pb2 as pb
 
+_Number = TypeVar("_Number", np.int64, np.float64)
 _VERDICTS = {verdict.value: verdict for verdict in Verdict}
 
 
@@ -43,7 +46,7 @@ def encode_view(view: View) -> bytes:
 
 
 def decode_view(view: pb.View) -> View:
-    round_ = _decode_round(view.round) if view.HasField("round") else None
+    round_ = _decode_round(view.round.SerializeToString()) if view.HasField("round") else None
     accepted = _slots(view.accepted, "accepted")
     _check(len(accepted) == len(view.ev_ids), "accepted and ev_ids differ in length")
     return View(
@@ -121,13 +124,11 @@ def encode_vehicle(vehicle: Vehicle) -> pb.Vehicle:
 def decode_vehicle(vehicle: pb.Vehicle) -> Vehicle:
     ev_id, peak_w, short_wh = vehicle.ev_id, vehicle.peak_w, vehicle.short_wh
     _check(0 < len(ev_id.encode()) <= limits.MAX_ID_BYTES, "an id is empty or too long")
-    _within(len(vehicle.shape_w), limits.MAX_SLOTS, "slots in a shape")
+    _within(len(sent_w := vehicle.shape_w), limits.MAX_SLOTS, "slots in a shape")
     _within(peak_w, limits.MAX_POWER_W, "watts for one EV")
     # Most entries of a shape are its peak. Sharing that one object saves most of a shape's memory.
-    shape_w = tuple([peak_w if watts == peak_w else watts for watts in vehicle.shape_w[:]])
-    _check(
-        0 < max(shape_w, default=1) <= peak_w or not shape_w, "a shape is zero or above its peak"
-    )
+    shape_w = tuple([peak_w if watts == peak_w else watts for watts in sent_w[:]])
+    _check(not shape_w or 0 < max(shape_w) <= peak_w, "a shape is zero or above its peak")
     _check(0 <= short_wh < math.inf, "short_wh is negative or not finite")
     return Vehicle(
         ev_id,
@@ -146,9 +147,10 @@ def decode_vehicle(vehicle: pb.Vehicle) -> Vehicle:
 def _decode_update(update: pb.Update) -> Update:
     # An update may name as many EVs that have left as it names present ones.
     _within(len(update.vehicles), 2 * limits.MAX_EVS_PER_GATEWAY, "EVs in one update")
-    shape_slots = sum(len(vehicle.shape_w) for vehicle in update.vehicles)
+    sent = update.vehicles[:]
+    shape_slots = sum([len(vehicle.shape_w) for vehicle in sent])
     _within(shape_slots, limits.MAX_SHAPE_SLOTS_PER_GATEWAY, "shape slots in one update")
-    vehicles = tuple(map(decode_vehicle, update.vehicles))
+    vehicles = tuple(map(decode_vehicle, sent))
     _check(len({v.ev_id for v in vehicles}) == len(vehicles), "an update names an EV twice")
     return Update(update.sequence, vehicles)
 
@@ -157,10 +159,10 @@ def _decode_answer(answer: pb.Answer) -> Answer:
     starts = _slots(answer.starts, "starts")
     cheapest = _slots(answer.cheapest or [-1] * len(starts), "cheapest")
     _check(len(starts) == len(answer.stay) == len(cheapest), "an answer's arrays differ in length")
-    stay = answer.stay[:]
-    # Most are 0 or 1, so there are few to look at.
-    _check(all(0 <= p <= 1 for p in set(stay)), "a probability is not between 0 and 1")
-    return Answer(answer.negotiation, answer.round, starts, np.array(stay), cheapest)
+    stay = _array(answer.stay, np.float64)
+    likely = not len(stay) or 0 <= stay[stay.argmin()] <= stay[stay.argmax()] <= 1
+    _check(likely, "a probability is not between 0 and 1")
+    return Answer(answer.negotiation, answer.round, starts, stay, cheapest)
 
 
 @lru_cache(maxsize=1)
@@ -181,7 +183,10 @@ def _encode_round(round_: Round) -> bytes:
     return pb.View(round=message).SerializeToString()
 
 
-def _decode_round(round_: pb.Round) -> Round:
+@lru_cache(maxsize=1)
+def _decode_round(data: bytes) -> Round:
+    """Once for all the gateways of a process."""
+    round_ = pb.Round.FromString(data)
     grid = _decode_grid(round_.grid)
     _check(round_.crowd >= 1, "the crowd is empty")
 
@@ -189,6 +194,7 @@ def _decode_round(round_: pb.Round) -> Round:
         _check(len(values) == grid[2], f"{name} does not have one entry for each slot")
         array = np.array(values)
         _check(np.abs(array).max() <= limits.MAX_SIGNAL, f"{name} is not finite")
+        array.flags.writeable = False
         return array
 
     return Round(
@@ -219,10 +225,17 @@ def _decode_grid(grid: pb.Grid) -> GridFields:
 
 def _slots(values: Sequence[int], name: str) -> Ints:
     _within(len(values), limits.MAX_EVS_PER_GATEWAY, f"entries in {name}")
-    slots = values[:]
-    if slots and not (min(slots) >= -2 and max(slots) < limits.MAX_SLOTS):
+    slots = _array(values, np.int64)
+    if len(slots) and not (
+        slots[slots.argmin()] >= -2 and slots[slots.argmax()] < limits.MAX_SLOTS
+    ):
         raise ProtocolError(f"{name} holds a slot that is off the grid")
-    return np.array(slots, dtype=np.int64)
+    return slots
+
+
+def _array(values: Sequence[float], kind: type[_Number]) -> NDArray[_Number]:
+    """Protobuf's own conversion is ten times as fast on many values, and slower on a few."""
+    return np.array(values if len(values) > 50 else values[:], kind)
 
 
 def _time(time_s: float) -> float:

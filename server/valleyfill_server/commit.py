@@ -5,7 +5,7 @@ it is now. An EV that is moved keeps its old slots until it acknowledges. A star
 slots therefore waits for the acknowledgement, and is given up if that does not come.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
@@ -16,8 +16,7 @@ from valleyfill_server.roster import Member, Roster
 from valleyfill_server.settings import Settings
 
 
-@dataclass(frozen=True, slots=True)
-class Choice:
+class Choice(NamedTuple):
     member: Member
     vehicle: Vehicle
     """The EV as it was when the choice was made."""

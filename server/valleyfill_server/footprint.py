@@ -16,6 +16,8 @@ def footprint(vehicle: Vehicle, start_s: float, grid: Grid) -> tuple[int, Shape]
     """The first slot of a charge and its shape from there, both cut to the horizon."""
     slot = grid.floor(start_s)
     shape = Shape(vehicle.shape_w, vehicle.peak_w)
+    if start_s == grid.time_s(slot) and 0 <= slot <= grid.slots - len(vehicle.shape_w):
+        return slot, shape
     shape = shape.delayed((start_s - grid.time_s(slot)) / grid.slot_s)
     inside = shape.mean_w[max(0, -slot) : max(0, grid.slots - slot)]
     return min(max(0, slot), grid.slots), Shape(inside, shape.peak_w)

@@ -153,19 +153,14 @@ def _checksum(kind: object, key: object, value: object) -> int:
     return zlib.crc32(f"{kind}\n{key}\n{value}".encode())
 
 
-def _fields(message: Vehicle | Offer) -> dict[str, object]:
-    """Like `asdict`, which is twenty times as slow on a shape."""
-    return {name: getattr(message, name) for name in message.__dataclass_fields__}
-
-
 def _forecast_record(series: Series, overrides: str) -> dict[str, object]:
     edges_s, values = series.edges_s.tolist(), series.values.tolist()
     return {"edges_s": edges_s, "values": values, "overrides": overrides}
 
 
 def _member_record(member: Member) -> dict[str, object]:
-    offer = member.offer and _fields(member.offer)
-    return {"vehicle": _fields(member.vehicle), "joined_s": member.joined_s, "offer": offer}
+    offer = member.offer and member.offer._asdict()
+    return {"vehicle": member.vehicle._asdict(), "joined_s": member.joined_s, "offer": offer}
 
 
 def _member(record: dict[str, Any]) -> Member:
