@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import pickle
 from collections.abc import Coroutine, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,13 +42,14 @@ async def plan_fleet(
     server: Server, requests: Sequence[Request], gateways: int
 ) -> list[Plan | None]:
     """The plan of each request, in their order. None for one outside the server's horizon."""
-    shares = [requests[first::gateways] for first in range(gateways)]
+    # Pickling a whole fleet in one go would take as much memory again as the fleet does.
+    shares = [pickle.dumps(requests[first::gateways]) for first in range(gateways)]
     workers = min(gateways, process.cores())
     jobs = (in_worker(_plan_shares, server, shares[first::workers]) for first in range(workers))
     plans: list[Plan | None] = [None] * len(requests)
     for worker, results in enumerate(await together(jobs)):
         for first, share in zip(range(worker, gateways, workers), results, strict=True):
-            plans[first::gateways] = share
+            plans[first::gateways] = pickle.loads(share)
     return plans
 
 
@@ -75,5 +77,8 @@ async def together(jobs: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
     return [task.result() for task in tasks]
 
 
-async def _plan_shares(server: Server, shares: list[Sequence[Request]]) -> list[list[Plan | None]]:
-    return await together(plan_gateway(server, share) for share in shares)
+async def _plan_shares(server: Server, shares: list[bytes]) -> list[bytes]:
+    async def plan_share(share: bytes) -> bytes:
+        return pickle.dumps(await plan_gateway(server, pickle.loads(share)))
+
+    return await together(map(plan_share, shares))

@@ -76,7 +76,7 @@ class Guard:
         self.in_order(moves.rows[first], moves.wanted(self.starts, first))
         begin = _SCREEN
         while begin < len(ranked):
-            some = ranked[begin : begin + max(_SCREEN, begin // 8)]
+            some = ranked[begin : begin + max(_SCREEN, begin // 2)]
             self._screen(moves, some[moves.merits(self.starts, self._load_w, some) > 0])
             begin += len(some)
 

@@ -17,8 +17,11 @@ from valleyfill_core.guard import Guard
 from valleyfill_core.shed import shed, to_shed
 from valleyfill_core.signal import NO_ROOM, NO_START, Answers, Signal
 
-LARGEST_CROWD = 4096
-"""A larger one only makes the first QPs wide and slow."""
+LARGE_CROWD = 4096
+LARGE_SHARE = 16
+"""A larger fleet's first crowd is a sixteenth of it, if that is more. The whole would only make the
+first QPs wide and slow, and less would leave more moves to the guard, which takes them one by one.
+"""
 CROWD_SHRINK = 4
 SPARE_PASSES = 20
 SURCHARGE_GROWTH = 6.0
@@ -39,7 +42,8 @@ class Guarded:
         count = len(book.starts)
         self._book, self._granted, self._random = book, granted, random
         # Only a first placement needs spreading out. Later ones are guarded.
-        self._crowd = int(np.clip((book.starts < 0).sum(), 1, LARGEST_CROWD))
+        unplaced = int((book.starts < 0).sum())
+        self._crowd = max(1, min(unplaced, LARGE_CROWD), unplaced // LARGE_SHARE)
         self._firm = False
         self._pressure = np.ones(book.slots)
         self._unit_w = max(float(book.signal_w().std()), float(book.shapes.peaks_w.max(initial=1)))

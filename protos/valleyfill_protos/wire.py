@@ -160,8 +160,7 @@ def _decode_answer(answer: pb.Answer) -> Answer:
     cheapest = _slots(answer.cheapest or [-1] * len(starts), "cheapest")
     _check(len(starts) == len(answer.stay) == len(cheapest), "an answer's arrays differ in length")
     stay = _array(answer.stay, np.float64)
-    likely = not len(stay) or 0 <= stay[stay.argmin()] <= stay[stay.argmax()] <= 1
-    _check(likely, "a probability is not between 0 and 1")
+    _check(_between(stay, 0, 1), "a probability is not between 0 and 1")
     return Answer(answer.negotiation, answer.round, starts, stay, cheapest)
 
 
@@ -226,9 +225,7 @@ def _decode_grid(grid: pb.Grid) -> GridFields:
 def _slots(values: Sequence[int], name: str) -> Ints:
     _within(len(values), limits.MAX_EVS_PER_GATEWAY, f"entries in {name}")
     slots = _array(values, np.int64)
-    if len(slots) and not (
-        slots[slots.argmin()] >= -2 and slots[slots.argmax()] < limits.MAX_SLOTS
-    ):
+    if not _between(slots, -2, limits.MAX_SLOTS - 1):
         raise ProtocolError(f"{name} holds a slot that is off the grid")
     return slots
 
@@ -236,6 +233,12 @@ def _slots(values: Sequence[int], name: str) -> Ints:
 def _array(values: Sequence[float], kind: type[_Number]) -> NDArray[_Number]:
     """Protobuf's own conversion is ten times as fast on many values, and slower on a few."""
     return np.array(values if len(values) > 50 else values[:], kind)
+
+
+def _between(values: Ints | Floats, least: int, most: int) -> bool:
+    if not len(values):
+        return True
+    return bool(least <= values[values.argmin()] and values[values.argmax()] <= most)
 
 
 def _time(time_s: float) -> float:
