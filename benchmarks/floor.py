@@ -1,10 +1,12 @@
 """The transport's floor: a bare grpc.aio server sends one signal to each connection, and waits
 for an answer on a client stream. Neither side parses or computes anything.
 
-The processes, the event loop and the channel options are those of `valleyfill loadtest`.
+The processes and the event loop are those of `valleyfill loadtest`. So are the channel options and
+the garbage collector's pace, unless it is asked for untuned: then they are the defaults.
 """
 
 import asyncio
+import gc
 import time
 from dataclasses import dataclass
 from statistics import mean
@@ -22,6 +24,9 @@ Context = grpc.aio.ServicerContext[Any, Any]
 
 SIGNAL = bytes(96 * 8)
 ANSWER = bytes(16)
+_JOIN_AT_ONCE = [option for option in SERVER_OPTIONS if "pending" in option[0]]
+_OWN_CONNECTION = [("grpc.use_local_subchannel_pool", 1), ("grpc.enable_http_proxy", 0)]
+_PYTHONS_GC_THRESHOLD = 700
 
 
 @dataclass(frozen=True)
@@ -73,10 +78,13 @@ class _Server:
         return b""
 
 
-async def measure(connections: int, rounds: int) -> Floor:
+async def measure(connections: int, rounds: int, tuned: bool) -> Floor:
     """This process is the server, and should be a fresh one."""
+    if not tuned:
+        gc.set_threshold(_PYTHONS_GC_THRESHOLD)
+    options = SERVER_OPTIONS if tuned else _JOIN_AT_ONCE
     floor, rounds_s, memory = _Server(connections), [], psutil.Process().memory_info
-    server = grpc.aio.server(handlers=[floor.handler()], options=SERVER_OPTIONS)
+    server = grpc.aio.server(handlers=[floor.handler()], options=options)
     address = f"127.0.0.1:{server.add_insecure_port('127.0.0.1:0')}"
     await server.start()
     idle_bytes = memory().rss
@@ -93,7 +101,7 @@ async def measure(connections: int, rounds: int) -> Floor:
 
     workers = process.cores()
     shares = (len(range(worker, connections, workers)) for worker in range(workers))
-    clients: list[Any] = [in_worker(_be_clients, address, share) for share in shares]
+    clients: list[Any] = [in_worker(_be_clients, address, share, tuned) for share in shares]
     try:
         server_bytes, *_ = await together([play(), *clients])
     finally:
@@ -101,12 +109,18 @@ async def measure(connections: int, rounds: int) -> Floor:
     return Floor(connections, rounds_s, server_bytes)
 
 
-async def _be_clients(address: str, connections: int) -> None:
-    await together(_be_client(address) for _ in range(connections))
+async def _be_clients(address: str, connections: int, tuned: bool) -> None:
+    if not tuned:
+        gc.set_threshold(_PYTHONS_GC_THRESHOLD)
+    await together(_be_client(address, tuned) for _ in range(connections))
 
 
-async def _be_client(address: str) -> None:
-    async with open_channel(address, None) as channel:
+async def _be_client(address: str, tuned: bool) -> None:
+    async with (
+        open_channel(address, None)
+        if tuned
+        else grpc.aio.insecure_channel(address, _OWN_CONNECTION)
+    ) as channel:
         calls: Any = channel
         signals = calls.unary_stream("/Floor/Broadcast")(b"", wait_for_ready=True)
         report = calls.stream_unary("/Floor/Report")(wait_for_ready=True)

@@ -11,7 +11,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from valleyfill import process
 
@@ -32,8 +32,7 @@ from valleyfill_core.shape import Window, window  # noqa: E402
 from valleyfill_core.signal import Signal  # noqa: E402
 from valleyfill_core.step import Step  # noqa: E402
 
-T = TypeVar("T")
-
+PASSES = 7
 SAMPLE_EVERY = 10
 """The solvers that take one problem at a time get every tenth EV."""
 
@@ -72,14 +71,15 @@ def for_nnls(profiles: Floats, x: Floats) -> Callable[[], Any]:
     return partial(nnls, system, np.r_[np.zeros(len(x)), 1], maxiter=10_000)
 
 
-def timed(calls: list[Callable[[], T]]) -> tuple[list[T], float]:
-    """Their results, and the CPU time of the fastest of three passes."""
-    least_s = np.inf
-    for _ in range(3):
-        began_s = time.process_time()
-        results = [call() for call in calls]
-        least_s = min(least_s, time.process_time() - began_s)
-    return results, least_s
+def race(solvers: dict[str, list[Callable[[], Any]]]) -> dict[str, tuple[list[Any], float]]:
+    """Each solver's answers, and the CPU time of its fastest pass. They take turns."""
+    results: dict[str, tuple[list[Any], float]] = dict.fromkeys(solvers, ([], np.inf))
+    for _ in range(PASSES):
+        for name, calls in solvers.items():
+            began_s = time.process_time()
+            answers = [call() for call in calls]
+            results[name] = answers, min(results[name][1], time.process_time() - began_s)
+    return results
 
 
 def main(evs: int = 10_000) -> None:
@@ -97,27 +97,28 @@ def main(evs: int = 10_000) -> None:
             block.program(signal, np.arange(len(rows)), *block.prices(signal, accepted[rows]))
             for rows, block in fleet.blocks
         ]
-        solved, took_s = timed([partial(qp_batch.solve, *batch) for batch in batches])
-        seconds["batched"] += took_s / evs
-        seconds["step"] += timed([partial(fleet.answer, signal, accepted, 1)])[1] / evs
-        batched = np.zeros((evs, grid.slots))
-        for (rows, block), odds in zip(fleet.blocks, solved, strict=True):
-            batched[rows[:, None], block.starts] = odds
-
         problems = [literal(windows[row], signal, accepted[row]) for row in sample]
         programs = [
             step.program(signal, *step.prices(signal, int(accepted[row])))
             for row, step in zip(sample, steps, strict=True)
         ]
-        solvers: dict[str, list[Callable[[], Any]]] = {
-            "single": [partial(qp.solve, *program) for program in programs],
-            "daqp": [for_daqp(*problem) for problem in problems],
-            "nnls": [for_nnls(*problem) for problem in problems],
-        }
-        for name, calls in solvers.items():
-            answers, took_s = timed(calls)
-            seconds[name] += took_s / len(sample)
-            for row, answer in zip(sample, answers, strict=True):
+        results = race(
+            {
+                "batched": [partial(qp_batch.solve, *batch) for batch in batches],
+                "nnls": [for_nnls(*problem) for problem in problems],
+                "single": [partial(qp.solve, *program) for program in programs],
+                "daqp": [for_daqp(*problem) for problem in problems],
+                "step": [partial(fleet.answer, signal, accepted, 1)],
+            }
+        )
+        for name, (_, took_s) in results.items():
+            seconds[name] += took_s / (evs if name in ("batched", "step") else len(sample))
+
+        batched = np.zeros((evs, grid.slots))
+        for (rows, block), odds in zip(fleet.blocks, results["batched"][0], strict=True):
+            batched[rows[:, None], block.starts] = odds
+        for name in ("single", "daqp", "nnls"):
+            for row, answer in zip(sample, results[name][0], strict=True):
                 odds = answer if name == "single" else answer[0] / answer[0].sum()
                 ours = batched[row, windows[row].first : windows[row].last + 1]
                 difference = max(difference, float(np.abs(odds - ours).max()))

@@ -16,6 +16,7 @@ from functools import cache
 from pathlib import Path
 from statistics import mean, median
 from tempfile import TemporaryDirectory
+from typing import TypeVar
 
 import click
 import psutil
@@ -36,6 +37,8 @@ from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_server.settings import Settings
 
+T = TypeVar("T")
+
 ROOT = Path(__file__).parents[1]
 PATIENT = Settings(round_timeout_s=120, seed=1)
 """For rows without faults, so that a slow round is measured and not cut short."""
@@ -51,23 +54,38 @@ class Run:
     equilibrium: bool
 
 
+@dataclass(frozen=True)
+class Floors:
+    """The time of a round, for each connection."""
+
+    tuned_s: float
+    untuned_s: float
+
+    def compare(self, each_s: float, digits: int) -> str:
+        tuned, untuned = (
+            f"{each_s / floor_s:.{digits}f} times {floor_s * 1e6:.0f} µs"
+            for floor_s in (self.tuned_s, self.untuned_s)
+        )
+        return f"{tuned}, the floor; and {untuned}, the floor untuned"
+
+
 def one_ev_each() -> str:
-    bare = _floor()
-    report, books = _negotiate(*_street(1000), Trial(evs=1000, connections=1000))
-    rounds_s = [record.seconds for record in books.rounds]
+    def round_s() -> float:
+        _, books = _negotiate(*_street(1000), Trial(evs=1000, connections=1000))
+        return mean(record.seconds for record in books.rounds)
+
+    rounds_s, floors = _between_floors(round_s, 5)
+    each_s = median(rounds_s) / 1000
     return _row(
         "One EV per connection, 1,000 connections",
         "A round within 1.5 times the floor, the QP included",
-        f"{mean(rounds_s) / mean(bare.rounds_s):.1f} times: a mean of {mean(rounds_s):.2f} s in "
-        f"{report.rounds} rounds (median {median(rounds_s):.2f} s), against "
-        f"{mean(bare.rounds_s):.2f} s; the server used {report.server_cpu_s:.1f} s of CPU and "
-        f"the EVs {report.generator_cpu_s:.1f} s",
+        f"{each_s * 1e6:.0f} µs for each connection: {floors.compare(each_s, 1)}",
     )
 
 
 def join_at_once() -> str:
     count = 10_000
-    bare = _floor()
+    bare = _floor(tuned=True)
     trial = Trial(evs=count, connections=count, settings=replace(PATIENT, rounds=2))
     # In a fresh process, whose memory holds nothing that an earlier row has freed.
     report = process.run(in_worker(load_test, trial, local_crew(), logging.debug))
@@ -84,18 +102,18 @@ def join_at_once() -> str:
 
 
 def hundred_thousand() -> str:
-    run, floor_s = _run(100_000), _floor().connection_s
+    run, floors = _hundred_thousand()
     each_s = run.seconds / 100_000 / run.rounds
     return _row(
         "100,000 different EVs on 100 gateways",
         "An equilibrium within 60 rounds; per EV and round, at most a tenth of the floor",
-        f"{_ending(run)}, in {run.seconds:.0f} s; {each_s * 1e6:.1f} µs, which is "
-        f"{each_s / floor_s:.3f} of the floor's {floor_s * 1e6:.0f} µs",
+        f"{_ending(run)}, in {run.seconds:.0f} s; {each_s * 1e6:.1f} µs: "
+        f"{floors.compare(each_s, 2)}",
     )
 
 
 def million() -> str:
-    small, run = _run(100_000), _run(1_000_000)
+    small, run = _hundred_thousand()[0], _run(1_000_000)
     return _row(
         "1,000,000 different EVs on 100 gateways",
         "At most 13 times the time of 100,000, and 4 GiB in all",
@@ -165,9 +183,24 @@ def main(rows: tuple[str, ...]) -> None:
         click.echo(ROWS[name]())
 
 
+def _floor(tuned: bool) -> floor.Floor:
+    return process.run(in_worker(floor.measure, connections=1000, rounds=20, tuned=tuned))
+
+
+def _between_floors(measure: Callable[[], T], times: int) -> tuple[list[T], Floors]:
+    """They take turns, since a shared machine's speed changes from one minute to the next."""
+    results, floors = [], [(_floor(tuned=True), _floor(tuned=False))]
+    for _ in range(times):
+        results.append(measure())
+        floors.append((_floor(tuned=True), _floor(tuned=False)))
+    medians_s = (median(each.connection_s for each in kind) for kind in zip(*floors, strict=True))
+    return results, Floors(*medians_s)
+
+
 @cache
-def _floor() -> floor.Floor:
-    return process.run(in_worker(floor.measure, connections=1000, rounds=20))
+def _hundred_thousand() -> tuple[Run, Floors]:
+    runs, floors = _between_floors(lambda: _run(100_000), 3)
+    return sorted(runs, key=lambda run: run.seconds)[1], floors
 
 
 def _street(evs: int, slot_minutes: int = 15) -> tuple[Grid, Floats, Stays]:
@@ -194,7 +227,6 @@ def _negotiate(
     return report, books
 
 
-@cache
 def _run(evs: int) -> Run:
     """The whole of `valleyfill run`, from starting Python to the written report."""
     with TemporaryDirectory() as name:

@@ -19,7 +19,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from valleyfill_core.arrays import Bools, Floats
+from valleyfill_core.arrays import Bools, Floats, Ints
 
 T = TypeVar("T", bound=np.generic)
 
@@ -35,14 +35,17 @@ def solve(gram_row: Floats, linear: Floats, warm: int = -1) -> Floats:
     `warm` is a corner of the simplex that is thought to be near it, or negative.
     """
     gram_row, linear = scaled(gram_row, linear)
-    size, gram = len(linear), toeplitz(gram_row)
     if warm >= 0 and linear[warm] <= NEVER_PAYS:
         face, point = np.array([warm]), np.array([1.0])
     else:
         guess = water_filling(gram_row, linear)
         face, point = guess.nonzero()[0], guess[guess > 0]
+    return descend(gram_row, linear, face, point)
 
-    lowest, stalls = np.inf, 0
+
+def descend(gram_row: Floats, linear: Floats, face: Ints, point: Floats) -> Floats:
+    """The minimiser of a `scaled` problem, from a point that is given on its face alone."""
+    size, gram, lowest, stalls = len(linear), toeplitz(gram_row), np.inf, 0
     while True:
         rows, costs = gram[face], linear[face]
         target = face_minimum(rows.take(face, axis=1), costs)

@@ -12,6 +12,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from valleyfill_core import qp
 from valleyfill_core.arrays import Floats, Ints
 
+_STRAGGLERS = 4
+"""So few problems are finished sooner one by one."""
+
 
 def solve(gram_rows: Floats, linear: Floats, warm: Ints) -> Floats:
     gram_rows, linear = qp.scaled(gram_rows, linear)
@@ -26,6 +29,10 @@ def solve(gram_rows: Floats, linear: Floats, warm: Ints) -> Floats:
     solution = np.zeros((count, size))
     lowest, stalls = np.full(count, np.inf), np.zeros(count, dtype=np.int64)
     for which, face, point in piles:
+        if len(which) <= _STRAGGLERS:
+            for row, *start in zip(which, face, point, strict=True):
+                solution[row] = qp.descend(gram_rows[row], linear[row], *start)
+            continue
         costs = linear.take(which[:, None] * size + face)
         begins = (which * (2 * size - 1) + size - 1)[:, None] - face
         target = qp.face_minimum(diagonals.take(begins[:, :, None] + face[:, None, :]), costs)

@@ -7,10 +7,13 @@ from hypothesis import strategies as st
 
 from tests.core.literal import Problem, fixed_power, problems, quick, some_plan
 from tests.core.rounds import fleet_of, ids, odds_at, signal_at
+from valleyfill import example
 from valleyfill_core import draws
 from valleyfill_core.block import Block
+from valleyfill_core.book import Shapes
 from valleyfill_core.dsc import escape_probability
 from valleyfill_core.fleet import Fleet
+from valleyfill_core.shape import window
 from valleyfill_core.signal import NO_ROOM, NO_START, Signal
 from valleyfill_core.step import Step
 
@@ -97,9 +100,25 @@ def test_an_answer_does_not_depend_on_the_company(state, crowd, remark_4, limit,
     accepted = np.where(random.random(len(plan)) < 0.2, random.integers(0, slots), plan)
     keys = draws.keys(ids(problem))
     together = Block(problem.windows, keys).answer(signal, accepted, seed)
-    for ev, window in enumerate(problem.windows):
-        alone = Step(window, int(keys[ev])).answer(signal, accepted[ev], seed)
+    for ev, own in enumerate(problem.windows):
+        alone = Step(own, int(keys[ev])).answer(signal, accepted[ev], seed)
         assert alone == (together.starts[ev], together.stay[ev], together.cheapest[ev])
+
+
+@pytest.mark.parametrize("crowd", [300, 30, 3, 1])
+def test_a_street_answers_alike_on_one_gateway_and_on_many(crowd):
+    grid, base_kw, requests = example.street(homes=500)
+    ev_ids, windows = [r.ev_id for r in requests], [window(r, grid) for r in requests]
+    whole, accepted = Fleet(ev_ids, windows, grid.slots), np.full(len(windows), NO_START)
+    for seed in (1, 2):
+        load_w = base_kw * 1000 + Shapes([w.shape for w in windows]).load_w(accepted, grid.slots)
+        signal = Signal(np.rint(load_w), crowd)
+        together = whole.answer(signal, accepted, seed)
+        for row in range(len(windows)):
+            own = slice(row, row + 1)
+            alone = Fleet(ev_ids[own], windows[own], grid.slots).answer(signal, accepted[own], seed)
+            assert (alone.starts[0], alone.stay[0]) == (together.starts[row], together.stay[row])
+        accepted = together.starts
 
 
 @quick

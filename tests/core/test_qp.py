@@ -9,6 +9,8 @@ from scipy.linalg import toeplitz
 from tests.core.literal import quick, simplex_qp
 from valleyfill_core import qp, qp_batch
 
+MANY = qp_batch._STRAGGLERS + 1
+
 
 def gram_row(shape, size):
     shape = np.asarray(shape, dtype=float)
@@ -18,7 +20,8 @@ def gram_row(shape, size):
 def solve(row, linear, warm=-1):
     """By both solvers, which must agree to the bit."""
     solution = qp.solve(row, linear, warm)
-    assert qp_batch.solve(row[None], linear[None], np.array([warm])).tolist() == [solution.tolist()]
+    batch = (np.array([each] * MANY) for each in (row, linear, warm))
+    assert qp_batch.solve(*batch).tolist() == [solution.tolist()] * MANY
     return solution
 
 
@@ -77,8 +80,9 @@ def test_barred_entries_stay_zero_even_from_a_warm_start_on_them(program, seed):
 @given(st.lists(programs(sizes=(12, 12)), min_size=2, max_size=6))
 def test_a_batch_equals_its_singles_to_the_bit(batch):
     """Otherwise a draw could depend on which EVs share a gateway."""
-    rows, linears = map(np.array, zip(*batch, strict=True))
-    warm = np.arange(len(batch)) % 3 - 1
+    copies = [program for count, program in enumerate(batch, 1) for _ in range(3 * count)]
+    rows, linears = map(np.array, zip(*copies, strict=True))
+    warm = np.arange(len(copies)) % 3 - 1
     singles = [single.tolist() for single in map(qp.solve, rows, linears, warm)]
     assert qp_batch.solve(rows, linears, warm).tolist() == singles
 
