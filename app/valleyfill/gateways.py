@@ -78,7 +78,9 @@ async def together(jobs: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
 
 
 async def _plan_shares(server: Server, shares: list[bytes]) -> list[bytes]:
-    async def plan_share(share: bytes) -> bytes:
-        return pickle.dumps(await plan_gateway(server, pickle.loads(share)))
+    async def plan_share(requests: Sequence[Request]) -> bytes:
+        return pickle.dumps(await plan_gateway(server, requests))
 
-    return await together(map(plan_share, shares))
+    jobs = [plan_share(pickle.loads(share)) for share in shares]
+    shares.clear()
+    return await together(jobs)

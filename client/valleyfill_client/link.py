@@ -106,6 +106,7 @@ class Link:
                     if view.heard:
                         self._backoff_s = FIRST_BACKOFF_S
                     self._end.on_view(view)
+                    del message, view  # Megabytes, which would stay until the next one comes.
             except asyncio.CancelledError:
                 task = asyncio.current_task()
                 if task and task.cancelling():

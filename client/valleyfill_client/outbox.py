@@ -9,6 +9,8 @@ import math
 from valleyfill_protos.messages import Update, Vehicle
 
 FIRST_RESEND_S = 5.0
+RESEND_EACH_EV_S = 2e-3
+"""A large update takes long to be heard, the more so when every gateway sends one."""
 LONGEST_RESEND_S = 60.0
 
 
@@ -37,7 +39,8 @@ class Outbox:
     def take_update(self, now_s: float) -> Update | None:
         if self._has_news:
             self.sequence, self.sent_s = self.sequence + 1, now_s
-            self._has_news, self._resend_after_s = False, FIRST_RESEND_S
+            self._has_news = False
+            self._resend_after_s = FIRST_RESEND_S + RESEND_EACH_EV_S * len(self.unheard)
         elif now_s >= self.resend_s:
             self._resend_after_s = min(2 * self._resend_after_s, LONGEST_RESEND_S)
         else:

@@ -76,9 +76,7 @@ class Streams:
             # A reader that stalls holds up this write alone, and then gets only the newest view.
             while await changed.wait() and session.is_open:
                 changed.clear()
-                view = wire.encode_view(self._transformer.view(session, driver.clock()))
-                self.counts["sent_bytes"] += len(view)
-                await context.write(view)
+                await context.write(self._view(session))
         finally:
             self._close(peer)
         context.set_code(peer.ending[0])
@@ -94,6 +92,7 @@ class Streams:
                 if peer is None or not peer.session.is_open:
                     await context.abort(*_CLOSED)
                 self._take(peer, message)
+                del data, message  # Megabytes, which would stay until the next one comes.
         except ProtocolError as error:
             ending = self._refuse(error, context)
             if peer:
@@ -103,6 +102,11 @@ class Streams:
             if peer:
                 self._close(peer)
         return pb.Goodbye()
+
+    def _view(self, session: Session) -> bytes:
+        data = wire.encode_view(self._transformer.view(session, self._driver.clock()))
+        self.counts["sent_bytes"] += len(data)
+        return data
 
     def _find(self, name: str, rights: Rights) -> _Peer | None:
         peer = self._peers.get(name)

@@ -33,6 +33,8 @@ from valleyfill_server.settings import Settings
 from valleyfill_server.state import State
 
 REPEAT_OFFERS_S = 5.0
+REPEAT_EACH_OFFER_S = 1e-4
+"""More time for each open offer, as repeats would only slow a server that is busy with them."""
 RETRY_SILENT_S = 20.0
 
 
@@ -148,12 +150,13 @@ class Transformer:
         self._follow_roster(now_s)
         while self._step(now_s):
             pass
+        again_s = now_s + REPEAT_OFFERS_S + REPEAT_EACH_OFFER_S * len(self.roster.unacknowledged)
         if now_s >= self._repeat_s:
             waiting = [session for session in self.roster.sessions.values() if session.offers]
             self._stale.update(waiting)
-            self._repeat_s = now_s + REPEAT_OFFERS_S if waiting else math.inf
+            self._repeat_s = again_s if waiting else math.inf
         if self._repeat_s == math.inf and any(session.offers for session in self.roster.touched):
-            self._repeat_s = now_s + REPEAT_OFFERS_S
+            self._repeat_s = again_s
 
     def unsaved(self) -> State | None:
         """What has changed since `saved`."""
