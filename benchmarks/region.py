@@ -71,7 +71,7 @@ def _measure(flags: list[str | Path]) -> tuple[float, float]:
     """The wall time and the CPU time of one run."""
     wall_s, cpu_s = time.perf_counter(), _cpu_s()
     command = [sys.executable, "-m", "valleyfill", "region", *flags]
-    run = subprocess.run(command, stderr=subprocess.PIPE, text=True, check=False)
+    run = subprocess.run(command, capture_output=True, text=True, check=False)
     if run.returncode not in (0, 3):
         raise click.ClickException(run.stderr)
     return time.perf_counter() - wall_s, _cpu_s() - cpu_s

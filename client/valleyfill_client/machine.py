@@ -108,7 +108,7 @@ class GatewayMachine:
             self._touch(ev_id)
 
     def pin(self, ev_id: str, pinned: bool) -> None:
-        self.cars[ev_id].pinned = pinned
+        self.cars[ev_id].pinned = bool(pinned)
         self._touch(ev_id)
 
     def meter(self, ev_id: str, power_kw: float, energy_kwh: float, now_s: float) -> None:

@@ -1,13 +1,13 @@
 """A gateway's EVs and plans in one JSON file. docs/compatibility.md describes the format."""
 
 import json
-import os
 import sys
 from dataclasses import asdict, fields
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from valleyfill_client import json_file
 from valleyfill_client.car import Car, Setting
 from valleyfill_client.errors import StateFileError
 from valleyfill_client.plan import Origin
@@ -49,37 +49,25 @@ class StateFile:
                 )
             setting = state["setting"]
             grid = setting["grid"] and Grid(**setting["grid"])
-            return (
-                list(map(_car, state["cars"])),
-                state["left"],
-                Setting(**setting | {"grid": grid}),
-            )
+            left = state["left"]
+            if not (isinstance(left, list) and all(isinstance(ev_id, str) for ev_id in left)):
+                raise TypeError(f"left is {left!r}")
+            cars = list(map(_car, state["cars"]))
+            return cars, left, json_file.checked(Setting(**setting | {"grid": grid}))
         except FileNotFoundError:
             return [], [], Setting()
         except OSError as error:
             raise StateFileError(f"cannot read {self._path}: {error.strerror}") from None
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise StateFileError(
                 f"{self._path} is damaged ({error!r}); remove it, and plug the EVs in again"
             ) from None
 
     def save(self, cars: list[Car], left: list[str], setting: Setting) -> None:
-        """Replace the file whole, and return only once it would survive a power cut."""
         state = {"format": FORMAT, "version": FORMAT_VERSION, "setting": asdict(setting)}
         state |= {"cars": list(map(_record, cars)), "left": left}
-        draft = self._path.with_name(self._path.name + ".new")
         try:
-            with draft.open("w", encoding="ascii") as file:
-                json.dump(state, file, default=datetime.isoformat)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path)
-            if sys.platform != "win32":
-                folder = os.open(self._path.parent, os.O_RDONLY)
-                try:
-                    os.fsync(folder)
-                finally:
-                    os.close(folder)
+            json_file.replace(self._path, state)
         except OSError as error:
             raise StateFileError(f"cannot write {self._path}: {error.strerror}") from None
 
@@ -98,4 +86,4 @@ def _car(record: dict[str, Any]) -> Car:
     request["curve"] = request["curve"] and Curve(**request["curve"])
     record |= {"request": Request(**request), "origin": Origin(record["origin"])}
     record |= {"verdict": verdict and Verdict(verdict), "metered": metered and tuple(metered)}
-    return Car(**record)
+    return json_file.checked(Car(**record))

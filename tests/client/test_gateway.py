@@ -180,6 +180,12 @@ async def test_a_state_file_of_format_1_opens_whole(tmp_path):
     [
         (lambda text: text[:200], "damaged"),
         (lambda text: "[]", "damaged"),
+        (lambda text: text.replace('"offset_s": 0.0', '"offset_s": NaN'), "offset_s is nan"),
+        (lambda text: text.replace('"revision": 5', '"revision": 5.0'), "revision is 5.0"),
+        (lambda text: text.replace('"slot_s": 900', '"slot_s": "900"'), "slot_s is '900'"),
+        (lambda text: text.replace("[7.0, 9000.0]", "[7.0]"), "metered is"),
+        (lambda text: text.replace('["gone"]', '"gone"'), "left is 'gone'"),
+        (lambda text: text.replace('"ev_id": "a"', '"ev_id": 1'), "damaged"),
         (lambda text: text.replace('"version": 1', '"version": 2'), "format version 2"),
     ],
 )

@@ -3,34 +3,21 @@
 Every file takes one path. `sheets` turns its bytes into rows, `table` finds the header, `moments`
 and `quantity` pick the columns, and `times` and `numbers` read their cells. `series`, `fleet` and
 `curve` then give the columns their meaning. Whatever is wrong is raised as an `InputError`.
+
+None of it is public API.
 """
 
-from valleyfill.inputs.fleet import (
-    FleetFile,
-    InvalidRow,
-    read_fleet,
-    read_fleet_by_transformer,
-)
-from valleyfill.inputs.fleet_columns import FLEET_FIELDS
-from valleyfill.inputs.horizon import choose_horizon
-from valleyfill.inputs.series import SeriesFile, read_series, read_series_by_transformer
-from valleyfill.inputs.settings import BaseOptions, FleetOptions, TimeOptions
-from valleyfill.inputs.times import parse_time
-from valleyfill.inputs.zones import parse_zone
-
-__all__ = [
-    "FLEET_FIELDS",
-    "BaseOptions",
-    "FleetFile",
-    "FleetOptions",
-    "InvalidRow",
-    "SeriesFile",
-    "TimeOptions",
-    "choose_horizon",
-    "parse_time",
-    "parse_zone",
-    "read_fleet",
-    "read_fleet_by_transformer",
-    "read_series",
-    "read_series_by_transformer",
-]
+from valleyfill.inputs.fleet import FleetFile as FleetFile
+from valleyfill.inputs.fleet import InvalidRow as InvalidRow
+from valleyfill.inputs.fleet import read_fleet as read_fleet
+from valleyfill.inputs.fleet import read_fleet_by_transformer as read_fleet_by_transformer
+from valleyfill.inputs.fleet_columns import FLEET_FIELDS as FLEET_FIELDS
+from valleyfill.inputs.horizon import choose_horizon as choose_horizon
+from valleyfill.inputs.series import SeriesFile as SeriesFile
+from valleyfill.inputs.series import read_series as read_series
+from valleyfill.inputs.series import read_series_by_transformer as read_series_by_transformer
+from valleyfill.inputs.settings import BaseOptions as BaseOptions
+from valleyfill.inputs.settings import FleetOptions as FleetOptions
+from valleyfill.inputs.settings import TimeOptions as TimeOptions
+from valleyfill.inputs.times import parse_time as parse_time
+from valleyfill.inputs.zones import parse_zone as parse_zone

@@ -2,20 +2,14 @@
 
 `assessment` measures a result once. `summary`, `tables` and `report` each present it, and `staging`
 puts their files in place. `page` is the frame of the report, and of any other page.
+
+None of it is public API.
 """
 
-from valleyfill.outputs.files import write_results, write_schedule
-from valleyfill.outputs.staging import check_writable, publish
-from valleyfill.outputs.summary import summarise
-from valleyfill.outputs.tables import schedule_row
-from valleyfill.outputs.words import describe
-
-__all__ = [
-    "check_writable",
-    "describe",
-    "publish",
-    "schedule_row",
-    "summarise",
-    "write_results",
-    "write_schedule",
-]
+from valleyfill.outputs.files import write_results as write_results
+from valleyfill.outputs.files import write_schedule as write_schedule
+from valleyfill.outputs.staging import check_writable as check_writable
+from valleyfill.outputs.staging import publish as publish
+from valleyfill.outputs.summary import summarise as summarise
+from valleyfill.outputs.tables import schedule_row as schedule_row
+from valleyfill.outputs.words import describe as describe

@@ -2,11 +2,11 @@
 
 import json
 import logging
-import os
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from valleyfill_client import json_file
 from valleyfill_client.errors import StateFileError
 from valleyfill_client.ocpp.supply import Supply
 from valleyfill_client.ocpp.transaction import Transaction
@@ -37,12 +37,8 @@ class Store:
             return
         records = [asdict(transaction) for transaction in self.transactions.values()]
         state = {"format": FORMAT, "version": FORMAT_VERSION, "transactions": records}
-        draft = self._path.with_suffix(".new")
         try:
-            with draft.open("w", encoding="ascii") as file:
-                print(json.dumps(state), file=file, flush=True)
-                os.fsync(file.fileno())
-            draft.replace(self._path)
+            json_file.replace(self._path, state)
         except OSError as error:  # A full disk must not keep a car from charging.
             log.error("cannot write %s: %s; a restart would lose news", self._path, error.strerror)
 
@@ -65,9 +61,4 @@ def _load(path: Path) -> list[Transaction]:
 
 def _transaction(record: dict[str, Any]) -> Transaction:
     record["supply"] = Supply(**record["supply"])
-    transaction = Transaction(**record)
-    for field in fields(Transaction):
-        kind: Any = field.type
-        if not isinstance(getattr(transaction, field.name), kind):
-            raise TypeError(f"{field.name} is {record[field.name]!r}")
-    return transaction
+    return json_file.checked(Transaction(**record))

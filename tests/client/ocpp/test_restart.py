@@ -89,7 +89,7 @@ def test_a_newer_or_damaged_file_is_refused(tmp_path, old, new, message):
 
 def test_a_failed_write_is_logged_and_keeps_the_last_file(tmp_path, caplog):
     path = Path(shutil.copy(SAMPLE, tmp_path))
-    path.with_suffix(".new").mkdir()
+    path.with_suffix(".json.new").mkdir()
     store = Store(path)
     store.remove(store.transactions["garage/1"])
     assert "cannot write" in caplog.text
