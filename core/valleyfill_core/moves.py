@@ -15,21 +15,15 @@ class Moves:
         lengths = shapes.lengths[rows]
         bounds = np.append(0, lengths.cumsum()).astype(np.int32)
         steps = np.arange(bounds[-1], dtype=np.int32) - bounds[:-1].repeat(lengths)
+        watts = shapes.flat_w.take(shapes.begins[rows].repeat(lengths) + steps)
 
-        def spread(by_row: Ints) -> Ints:
-            return np.asarray(by_row.astype(np.int32).repeat(lengths) + steps)
+        def profiles(starts: Ints) -> csr_array:
+            covered = starts.astype(np.int32).repeat(lengths) + steps
+            return csr_array((watts, covered, bounds), (len(rows), slots))
 
-        begins, shift = shapes.begins[rows], np.abs(other - one)
-        watts = shapes.flat_w.take(spread(begins))
-        apart_w = shapes.flat_w.take(spread(begins + shift), mode="clip")
-        apart_w *= spread(shift - lengths) < 0
-        np.subtract(watts, apart_w, out=apart_w)
-        apart_w *= watts
-        self._sizes = np.add.reduceat(apart_w, bounds[:-1])
-        self._profiles = [
-            csr_array((watts, spread(starts), bounds), (len(rows), slots))
-            for starts in (one, other)
-        ]
+        # A row for each move's Δ. Most moves are short, and change only the slots at the two ends.
+        self._changes_w = changes_w = profiles(other) - profiles(one)
+        self._sizes = np.add.reduceat(changes_w.data**2, changes_w.indptr[:-1]) / 2
 
     def wanted(self, starts: Ints, some: Ints) -> Ints:
         """Where these moves go, given all EVs' starts."""
@@ -38,6 +32,6 @@ class Moves:
     def merits(self, starts: Ints, load_w: Floats, some: Ints | None = None) -> Floats:
         """For each move by Δ, its gain −(S·Δ + ½‖Δ‖²) over its size ½‖Δ‖², limit aside."""
         which = slice(None) if some is None else some
-        at_one, at_other = ((p if some is None else p[some]) @ load_w for p in self._profiles)
-        saved = (at_one - at_other) * np.where(starts[self.rows[which]] == self._one[which], 1, -1)
+        added = (self._changes_w if some is None else self._changes_w[some]) @ load_w
+        saved = np.where(starts[self.rows[which]] == self._one[which], -added, added)
         return np.asarray((saved - self._sizes[which]) / self._sizes[which])
