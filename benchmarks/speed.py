@@ -70,16 +70,18 @@ class Floors:
 
 
 def one_ev_each() -> str:
-    def round_s() -> float:
-        _, books = _negotiate(*_street(1000), Trial(evs=1000, connections=1000))
-        return mean(record.seconds for record in books.rounds)
+    def measure() -> tuple[float, Report]:
+        report, books = _negotiate(*_street(1000), Trial(evs=1000, connections=1000))
+        return mean(record.seconds for record in books.rounds) / 1000, report
 
-    rounds_s, floors = _between_floors(round_s, 5)
-    each_s = median(rounds_s) / 1000
+    runs, floors = _between_floors(measure, 5)
+    each_s, report = sorted(runs, key=lambda run: run[0])[2]
     return _row(
         "One EV per connection, 1,000 connections",
         "A round within 1.5 times the floor, the QP included",
-        f"{each_s * 1e6:.0f} µs for each connection: {floors.compare(each_s, 1)}",
+        f"{each_s * 1e6:.0f} µs for each connection: {floors.compare(each_s, 1)}; in "
+        f"{report.rounds} rounds the server used {report.server_cpu_s:.1f} s of CPU, and the EVs "
+        f"{report.generator_cpu_s:.1f} s",
     )
 
 

@@ -3,9 +3,12 @@
 import asyncio
 import gc
 import os
+import signal
 import sys
+import threading
 from collections.abc import Coroutine
 from contextlib import suppress
+from types import FrameType
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -33,8 +36,26 @@ def run(main: Coroutine[Any, Any, T]) -> T:
     try:
         import uvloop
     except ImportError:
-        return asyncio.run(main)
-    return uvloop.run(main)
+        return asyncio.run(_impatiently(main))
+    return uvloop.run(_impatiently(main))
+
+
+async def _impatiently(main: Coroutine[Any, Any, T]) -> T:
+    """A second Ctrl-C ends the process, where asyncio would raise it in any callback at all."""
+    cancel = signal.getsignal(signal.SIGINT)
+    if not callable(cancel) or threading.current_thread() is not threading.main_thread():
+        return await main
+
+    def once(number: int, frame: FrameType | None) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        cancel(number, frame)
+
+    signal.signal(signal.SIGINT, once)
+    try:
+        return await main
+    finally:
+        if signal.getsignal(signal.SIGINT) is once:
+            signal.signal(signal.SIGINT, cancel)
 
 
 def cores() -> int:
