@@ -46,7 +46,4 @@ class Plan:
 
     def __reduce__(self) -> tuple[object, ...]:
         """Like a request's, for speed."""
-        return Plan, _FIELDS(self)
-
-
-_FIELDS = attrgetter(*Plan.__match_args__)
+        return type(self), attrgetter(*self.__match_args__)(self)

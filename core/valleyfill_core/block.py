@@ -23,9 +23,8 @@ class Block:
         self._first = np.array([window.first for window in windows])
         self._last = np.array([window.last for window in windows])
         self.starts = np.arange(self._first.min(), self._last.max() + 1)
-        self._infeasible = (self.starts < self._first[:, None]) | (
-            self.starts > self._last[:, None]
-        )
+        early, late = self.starts < self._first[:, None], self.starts > self._last[:, None]
+        self._infeasible = early | late
 
         longest = int(self._lengths.max())
         padded_w = np.zeros((len(windows), 2 * longest))

@@ -71,7 +71,4 @@ class Request:
 
     def __reduce__(self) -> tuple[object, ...]:
         """Fleets travel to worker processes, and a dataclass's own pickling is slow."""
-        return Request, _FIELDS(self)
-
-
-_FIELDS = attrgetter(*Request.__match_args__)
+        return type(self), attrgetter(*self.__match_args__)(self)
