@@ -11,6 +11,9 @@ reaches zero on the way, that entry leaves the face. If the walk arrives, the en
 gradient enters; when that is no lower than the face's, the KKT conditions hold. Each face minimum
 is lower than the last, so no face comes twice, and the method ends without a cap on its iterations.
 
+On a wide face a solve is dear, so several entries enter together. The step is a descent, so at
+least one of them stays.
+
 The parts of a step work along the last axis, so that `qp_batch` can use them on many problems.
 """
 
@@ -27,6 +30,8 @@ ROUNDING = 1e-14
 """Differences of gradients below this are noise, once G's diagonal is 1."""
 NEVER_PAYS = 2
 """Gp lies in [0, 1] once scaled, so an entry of c above this is zero in the minimiser."""
+WIDE = 48
+"""Faces of more entries than this come with short slots."""
 
 
 def solve(gram_row: Floats, linear: Floats, warm: int = -1) -> Floats:
@@ -40,6 +45,8 @@ def solve(gram_row: Floats, linear: Floats, warm: int = -1) -> Floats:
     else:
         guess = water_filling(gram_row, linear)
         face, point = guess.nonzero()[0], guess[guess > 0]
+        if len(face) > WIDE:
+            face, point = _pruned(toeplitz(gram_row), linear, face)
     return descend(gram_row, linear, face, point)
 
 
@@ -51,6 +58,8 @@ def descend(gram_row: Floats, linear: Floats, face: Ints, point: Floats) -> Floa
         target = face_minimum(rows.take(face, axis=1), costs)
         if target[target.argmin()] < 0:
             point, staying = walk(point, target)
+            if len(face) > WIDE:
+                staying &= (point > 0) | (target >= 0)
             face, point = face[staying], point[staying]
             continue
         gradient = target.dot(rows) + linear
@@ -63,7 +72,8 @@ def descend(gram_row: Floats, linear: Floats, face: Ints, point: Floats) -> Floa
             solution = np.zeros(size)
             solution[face] = target
             return solution
-        face, point = np.concatenate((face, (entering,))), np.concatenate((target, (0.0,)))
+        added = _valleys(gradient, level) if len(face) > WIDE else [entering]
+        face, point = np.concatenate((face, added)), np.concatenate((target, [0.0] * len(added)))
 
 
 def scaled(gram_row: Floats, linear: Floats) -> tuple[Floats, Floats]:
@@ -123,3 +133,22 @@ def walk(point: Floats, target: Floats) -> tuple[Floats, Bools]:
     step = reach.min(axis=-1, keepdims=True)
     staying = np.arange(point.shape[-1]) != reach.argmin(axis=-1, keepdims=True)
     return np.maximum(point + step * (target - point), 0), staying
+
+
+def _pruned(gram: Floats, linear: Floats, face: Ints) -> tuple[Ints, Floats]:
+    """A part of the face whose minimum is feasible. Walking there would take a solve an entry."""
+    while (point := face_minimum(gram[np.ix_(face, face)], linear[face])).min() < 0:
+        face = face[point > 0]
+    return face, point
+
+
+def _valleys(gradient: Floats, level: float) -> Ints:
+    """The lowest point of each dip below the level.
+
+    Neighbouring starts are nearly the same profile, so letting a whole dip enter would only have
+    most of it leave again.
+    """
+    lowest, falling = gradient < level - ROUNDING, gradient[1:] < gradient[:-1]
+    lowest[1:] &= falling
+    lowest[:-1] &= ~falling
+    return np.flatnonzero(lowest)

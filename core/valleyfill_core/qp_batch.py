@@ -13,7 +13,7 @@ from valleyfill_core import qp
 from valleyfill_core.arrays import Floats, Ints
 
 _STRAGGLERS = 4
-"""So few problems are finished sooner one by one."""
+"""So few problems are finished sooner one by one. So are wide ones."""
 
 
 def solve(gram_rows: Floats, linear: Floats, warm: Ints) -> Floats:
@@ -24,12 +24,16 @@ def solve(gram_rows: Floats, linear: Floats, warm: Ints) -> Floats:
     row_from = sliding_window_view(diagonals, size)
     cold = (warm < 0) | (linear[np.arange(count), warm] > qp.NEVER_PAYS)
     piles.add(np.flatnonzero(~cold), warm[~cold, None], np.ones((count - cold.sum(), 1)))
-    piles.add_whole(np.flatnonzero(cold), qp.water_filling(gram_rows[cold], linear[cold]))
+    which, guesses = np.flatnonzero(cold), qp.water_filling(gram_rows[cold], linear[cold])
+    wide = np.count_nonzero(guesses, axis=1) > qp.WIDE
+    piles.add_whole(which[~wide], guesses[~wide])
 
     solution = np.zeros((count, size))
+    for row in which[wide]:
+        solution[row] = qp.solve(gram_rows[row], linear[row])
     lowest, stalls = np.full(count, np.inf), np.zeros(count, dtype=np.int64)
     for which, face, point in piles:
-        if len(which) <= _STRAGGLERS:
+        if len(which) <= _STRAGGLERS or face.shape[1] > qp.WIDE:
             for row, *start in zip(which, face, point, strict=True):
                 solution[row] = qp.descend(gram_rows[row], linear[row], *start)
             continue

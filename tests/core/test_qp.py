@@ -59,6 +59,12 @@ def test_it_meets_kkt_and_agrees_with_daqp(program):
 
 
 @quick
+@given(programs(sizes=(60, 120)), st.integers(-1, 0))
+def test_it_does_so_on_wide_faces_too(program, warm):
+    assert_optimal(*program, solve(*program, warm))
+
+
+@quick
 @given(programs(), st.integers(0, 29))
 def test_any_warm_start_gives_the_same_answer(program, warm):
     row, linear = program
@@ -127,6 +133,27 @@ def test_smooth_shapes_whose_shifts_are_nearly_alike(length, smoothness):
         linear = np.correlate(swing_w * np.cos(np.arange(length + 79) / 20), shape)
         for warm in (-1, 0, 40):
             assert_kkt(row, linear, solve(row, linear, warm))
+
+
+@pytest.mark.parametrize("warm", [-1, 300])
+@pytest.mark.parametrize("swing", [0, 0.1, 1])
+def test_short_slots_take_far_fewer_solves_than_they_have_starts(swing, warm, monkeypatch):
+    shape = np.r_[np.full(90, 7000.0), 2500]
+    row, linear = (
+        gram_row(shape, 600),
+        np.correlate(900 * swing * np.cos(np.arange(690) / 110), shape),
+    )
+    assert_kkt(row, linear, solve(row, linear, warm))
+
+    widths, face_minimum = [], qp.face_minimum
+
+    def counted(gram, costs):
+        widths.append(len(costs))
+        return face_minimum(gram, costs)
+
+    monkeypatch.setattr(qp, "face_minimum", counted)
+    qp.solve(row, linear, warm)
+    assert 0 < len(widths) < 120
 
 
 def test_the_arguments_are_left_as_they_were():
