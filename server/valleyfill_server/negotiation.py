@@ -100,11 +100,10 @@ class Negotiation:
         rows = self.seats[session].rows
         if len(answer.starts) != len(rows):
             raise ProtocolError(f"{len(answer.starts)} proposals for {len(rows)} EVs")
-        latest = self._latest[rows]
-        for starts in (answer.starts, answer.cheapest):
-            early = self._earliest and np.count_nonzero((starts >= 0) & (starts < self._earliest))
-            if early or np.count_nonzero(starts > latest):
-                raise ProtocolError("a start lies outside the horizon")
+        starts = np.array([answer.starts, answer.cheapest])
+        outside = (starts < self._earliest) | (starts > self._latest[rows])
+        if (outside & (starts >= 0)).any():
+            raise ProtocolError("a start lies outside the horizon")
         self.barrier.arrive(session)
         self._answers.starts[rows] = answer.starts
         self._answers.stay[rows] = answer.stay

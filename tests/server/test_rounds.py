@@ -3,13 +3,14 @@
 from dataclasses import replace
 from random import Random
 
+import numpy as np
 import pytest
 
 from tests.street import at, request, transformer
 from valleyfill_client import Status, SupersededError
 from valleyfill_client.machine import GatewayMachine
 from valleyfill_protos import wire
-from valleyfill_protos.messages import Verdict
+from valleyfill_protos.messages import Answer, Reply, Update, Vehicle, Verdict
 from valleyfill_server.barrier import MOST_MISSES, SECOND_CHANCES
 
 
@@ -137,6 +138,17 @@ def test_a_session_with_only_some_evs_of_a_closed_one_is_not_shown_the_others():
     table.run(seconds=1)
     assert list(new.members) == ["a"]
     assert table.server.view(new, table.now_s).ev_ids == []
+
+
+def test_an_ev_whose_charge_outlasts_the_horizon_may_abstain():
+    table = Table(expect=1)
+    server, session = table.server, table.server.open("raw")
+    vehicle = Vehicle("long", 1, (7000,) * (server.outlook.grid.slots + 5), 7000)
+    server.receive(session, Reply("raw", Update(1, (vehicle,))), table.now_s)
+    server.advance(table.now_s)
+    round_, none = server.negotiation.round, np.array([-1])
+    answer = Answer(round_.negotiation, round_.number, none, np.zeros(1), none)
+    assert server.receive(session, Reply("raw", answer=answer), table.now_s)
 
 
 def test_repeated_and_stale_reports_change_nothing():
