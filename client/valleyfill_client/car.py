@@ -229,7 +229,7 @@ class Car:
 
     def _fit(self, grid: Grid) -> Window:
         """Its window on a fixed horizon, which is asked for at each step of the way to a plan."""
-        if not (self._fitted and self._fitted[0] is self.request and self._fitted[1] is grid):
+        if not (self._fitted and self._fitted[0] is self.request and self._fitted[1] == grid):
             self._fitted = self.request, grid, shapes.window(self.request, grid)
         return self._fitted[2]
 

@@ -155,7 +155,7 @@ class GatewayMachine:
             self._consider(offer, grid, now_s + self.setting.offset_s)
         if view.round:
             self.advance(now_s)
-            self._take_part(view.round, view, grid)
+            self._take_part(view.round, view)
 
     def advance(self, now_s: float) -> None:
         if now_s >= self._review_s:
@@ -257,13 +257,13 @@ class GatewayMachine:
             car.consider(offer, self.setting, grid, now_s)
             self._touch(ev_id)
 
-    def _take_part(self, round_: Round, view: View, known: Grid) -> None:
+    def _take_part(self, round_: Round, view: View) -> None:
         if self._answered == (round_.negotiation, round_.number):
             return
         self._answered = round_.negotiation, round_.number
         key = (round_.negotiation, round_.grid, round_.earliest, view.ev_ids)
         if self._party is None or self._party[0] != key:
-            grid = known if round_.grid == view.grid else Grid(*round_.grid)
+            grid = Grid(*round_.grid)
             earliest_s = grid.time_s(round_.earliest)
             # An EV of which the transformer has an older picture would answer the wrong question.
             unheard = self._outbox.unheard

@@ -10,6 +10,7 @@ from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.book import Book
 from valleyfill_core.moves import Moves
 from valleyfill_core.signal import NO_START, Signal
+from valleyfill_core.step import levelled
 
 _SCREEN = 128
 """Most moves are spoilt by those before them, so more than this are first looked at as an array."""
@@ -21,7 +22,7 @@ class Guard:
     def __init__(self, book: Book, signal: Signal) -> None:
         self.starts = book.starts.copy()
         self._shapes = book.shapes
-        self._load_w = signal.load_w - signal.load_w.min()
+        self._load_w = levelled(signal.load_w)
         self._headroom_w = None if signal.headroom_w is None else signal.headroom_w.copy()
         self._surcharge_w = signal.surcharge_w
 

@@ -18,9 +18,8 @@ class Step:
     def __init__(self, window: Window, key: int) -> None:
         self._key, self._window = key, window
         self._shape_w = np.array(window.shape.mean_w, dtype=float)
-        self._size = window.last - window.first + 1
         self._slots = slice(window.first, window.last + len(window.shape))
-        padded_w = np.concatenate([self._shape_w, np.zeros(self._size - 1)])
+        padded_w = np.concatenate([self._shape_w, np.zeros(window.last - window.first)])
         self._gram = qp.toeplitz(np.correlate(padded_w, self._shape_w))
 
     def answer(self, signal: Signal, accepted: int, seed: int) -> tuple[int, float, int]:
