@@ -12,11 +12,11 @@ from valleyfill import example
 from valleyfill.inputs import FleetOptions, TimeOptions, choose_horizon, read_fleet, read_series
 from valleyfill.planning import Schedule, plan
 from valleyfill_core.arrays import Floats
-from valleyfill_core.book import Shapes
-from valleyfill_core.dsc import theorem_4_gap
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
 from valleyfill_core.shape import Window, overlaps, window
+from valleyfill_core.transformer.book import Shapes
+from valleyfill_core.transformer.dsc import theorem_4_gap
 from valleyfill_server.settings import Method
 
 

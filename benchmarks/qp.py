@@ -24,13 +24,13 @@ from scipy.optimize import nnls  # noqa: E402
 from valleyfill import example  # noqa: E402
 from valleyfill_core import qp, qp_batch  # noqa: E402
 from valleyfill_core.arrays import Floats, Ints  # noqa: E402
-from valleyfill_core.book import Book, Shapes  # noqa: E402
 from valleyfill_core.cost import Quadratic  # noqa: E402
-from valleyfill_core.fleet import Fleet  # noqa: E402
-from valleyfill_core.guarded import Guarded  # noqa: E402
+from valleyfill_core.ev.fleet import Fleet  # noqa: E402
+from valleyfill_core.ev.step import Step  # noqa: E402
 from valleyfill_core.shape import Window, window  # noqa: E402
 from valleyfill_core.signal import Signal  # noqa: E402
-from valleyfill_core.step import Step  # noqa: E402
+from valleyfill_core.transformer.book import Book, Shapes  # noqa: E402
+from valleyfill_core.transformer.guarded import Guarded  # noqa: E402
 
 PASSES = 7
 SAMPLE_EVERY = 10

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from valleyfill_core.fleet import Fleet
+from valleyfill_core.ev.fleet import Fleet
 from valleyfill_core.shape import Window
 from valleyfill_core.signal import Signal
 from valleyfill_protos.messages import Answer, Ints, Round

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from valleyfill_core.arrays import Floats
-from valleyfill_core.book import Shapes
 from valleyfill_core.grid import Grid
 from valleyfill_core.shape import Shape
+from valleyfill_core.transformer.book import Shapes
 from valleyfill_protos.messages import Vehicle
 from valleyfill_server.roster import Member
 

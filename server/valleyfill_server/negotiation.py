@@ -8,13 +8,13 @@ import numpy as np
 
 from valleyfill_core import draws
 from valleyfill_core.arrays import Bools, Floats, Ints
-from valleyfill_core.book import Book, Shapes
-from valleyfill_core.certificate import Certificate
-from valleyfill_core.dsc import Dsc, escape_probability
-from valleyfill_core.guarded import Guarded
 from valleyfill_core.shape import Shape
-from valleyfill_core.shed import shed, to_shed
 from valleyfill_core.signal import NO_ROOM, NO_START, Answers
+from valleyfill_core.transformer.book import Book, Shapes
+from valleyfill_core.transformer.certificate import Certificate
+from valleyfill_core.transformer.dsc import Dsc, escape_probability
+from valleyfill_core.transformer.guarded import Guarded
+from valleyfill_core.transformer.shed import shed, to_shed
 from valleyfill_protos.messages import Answer, ProtocolError, Round, Vehicle
 from valleyfill_server import footprint
 from valleyfill_server.barrier import Barrier

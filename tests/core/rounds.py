@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from valleyfill_core import draws, qp
-from valleyfill_core.book import Book, Shapes
+from valleyfill_core import draws
 from valleyfill_core.cost import Quadratic
-from valleyfill_core.dsc import Dsc
-from valleyfill_core.fleet import Fleet
+from valleyfill_core.ev import qp
+from valleyfill_core.ev.fleet import Fleet
+from valleyfill_core.ev.step import Step
 from valleyfill_core.signal import Signal
-from valleyfill_core.step import Step
+from valleyfill_core.transformer.book import Book, Shapes
+from valleyfill_core.transformer.dsc import Dsc
 
 
 def ids(problem):

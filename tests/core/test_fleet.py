@@ -9,13 +9,13 @@ from tests.core.literal import Problem, fixed_power, problems, quick, some_plan
 from tests.core.rounds import fleet_of, ids, odds_at, signal_at
 from valleyfill import example
 from valleyfill_core import draws
-from valleyfill_core.block import Block
-from valleyfill_core.book import Shapes
-from valleyfill_core.dsc import escape_probability
-from valleyfill_core.fleet import Fleet
+from valleyfill_core.ev.block import Block
+from valleyfill_core.ev.fleet import Fleet
+from valleyfill_core.ev.step import Step
 from valleyfill_core.shape import window
 from valleyfill_core.signal import NO_ROOM, NO_START, Signal
-from valleyfill_core.step import Step
+from valleyfill_core.transformer.book import Shapes
+from valleyfill_core.transformer.dsc import escape_probability
 
 
 @st.composite

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from valleyfill_core.book import Shapes
-from valleyfill_core.moves import Moves
 from valleyfill_core.shape import Shape
+from valleyfill_core.transformer.book import Shapes
+from valleyfill_core.transformer.moves import Moves
 
 SLOTS = 16
 

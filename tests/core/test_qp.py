@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.linalg import toeplitz
 
 from tests.core.literal import quick, simplex_qp
-from valleyfill_core import qp, qp_batch
+from valleyfill_core.ev import qp, qp_batch
 
 MANY = qp_batch._STRAGGLERS + 1
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from tests.core.literal import Problem, fixed_power, problems, quick, some_plan
 from tests.core.rounds import book_of
-from valleyfill_core.shed import shed, to_shed
+from valleyfill_core.transformer.shed import shed, to_shed
 
 
 def left_out(powers_w, room_w, granted=(), lots=None):

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from tests.core.literal import Problem, fixed_power, problems, quick, some_plan
 from tests.core.rounds import book_of, fleet_of, odds_at, run_dsc, signal_at
 from valleyfill_core import draws
-from valleyfill_core.dsc import escape_probability, ratio_bounds, theorem_4_gap
-from valleyfill_core.fleet import Fleet
+from valleyfill_core.ev.fleet import Fleet
 from valleyfill_core.signal import NO_START
+from valleyfill_core.transformer.dsc import escape_probability, ratio_bounds, theorem_4_gap
 
 exhaustive = settings(quick, max_examples=25)
 small = problems(evs=(2, 3))

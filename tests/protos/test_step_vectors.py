@@ -10,10 +10,10 @@ import pytest
 from tests.core.literal import simplex_qp
 from tests.core.rounds import odds_of
 from valleyfill_core import Request
+from valleyfill_core.ev.step import Step
 from valleyfill_core.grid import Grid
 from valleyfill_core.shape import window
 from valleyfill_core.signal import Signal
-from valleyfill_core.step import Step
 
 VECTORS = json.loads((Path(__file__).parents[2] / "protos" / "step-vectors.json").read_text())
 each_vector = pytest.mark.parametrize("vector", VECTORS, ids=lambda vector: vector["name"])

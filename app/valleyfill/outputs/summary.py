@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from valleyfill.outputs.assessment import Assessment
 from valleyfill.outputs.cautions import cautions
 from valleyfill_client.plan import Status
-from valleyfill_core.dsc import ratio_bounds, theorem_4_gap
+from valleyfill_core.transformer.dsc import ratio_bounds, theorem_4_gap
 from valleyfill_server.outcome import relative_gap
 
 if TYPE_CHECKING:

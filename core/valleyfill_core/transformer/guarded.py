@@ -12,10 +12,10 @@ and those left out come back where they fit.
 import numpy as np
 
 from valleyfill_core.arrays import Bools, Floats, Ints
-from valleyfill_core.book import Book
-from valleyfill_core.guard import Guard
-from valleyfill_core.shed import shed, to_shed
 from valleyfill_core.signal import NO_ROOM, NO_START, Answers, Signal
+from valleyfill_core.transformer.book import Book
+from valleyfill_core.transformer.guard import Guard
+from valleyfill_core.transformer.shed import shed, to_shed
 
 LARGE_CROWD = 4096
 LARGE_SHARE = 16

@@ -7,10 +7,10 @@ is the change in cost exactly. For any other it is an upper bound, by the curvat
 import numpy as np
 
 from valleyfill_core.arrays import Floats, Ints
-from valleyfill_core.book import Book
-from valleyfill_core.moves import Moves
+from valleyfill_core.ev.step import levelled
 from valleyfill_core.signal import NO_START, Signal
-from valleyfill_core.step import levelled
+from valleyfill_core.transformer.book import Book
+from valleyfill_core.transformer.moves import Moves
 
 _SCREEN = 128
 """Most moves are spoilt by those before them, so more than this are first looked at as an array."""

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from valleyfill_core import qp
 from valleyfill_core.arrays import Floats, Ints
+from valleyfill_core.ev import qp
 
 _STRAGGLERS = 4
 """So few problems are finished sooner one by one. So are wide ones."""

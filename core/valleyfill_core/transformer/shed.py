@@ -7,8 +7,8 @@ the overload goes first, since that leaves out the fewest. Lots break ties.
 import numpy as np
 
 from valleyfill_core.arrays import Bools, Floats, Ints
-from valleyfill_core.book import Book
 from valleyfill_core.signal import NO_START
+from valleyfill_core.transformer.book import Book
 
 
 def to_shed(book: Book, granted: Bools, lots: Floats) -> Ints:

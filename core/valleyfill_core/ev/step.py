@@ -6,8 +6,9 @@ and RᵀR is Toeplitz: its entries are the overlaps of the shape with its own sh
 
 import numpy as np
 
-from valleyfill_core import draws, qp
+from valleyfill_core import draws
 from valleyfill_core.arrays import Floats, Ints
+from valleyfill_core.ev import qp
 from valleyfill_core.shape import Window
 from valleyfill_core.signal import NO_ROOM, NO_START, Signal
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from valleyfill_core import draws
 from valleyfill_core.arrays import Ints
-from valleyfill_core.block import Block
+from valleyfill_core.ev.block import Block
+from valleyfill_core.ev.step import Step
 from valleyfill_core.shape import Window
 from valleyfill_core.signal import NO_START, Answers, Signal
-from valleyfill_core.step import Step
 
 FEW = 20
 """Up to this many EVs, numpy's cost for each call outweighs what arrays save."""

@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from scipy.optimize import nnls
 
 from valleyfill_core.arrays import Bools, Floats, Ints
-from valleyfill_core.book import Book
 from valleyfill_core.cost import Quadratic
 from valleyfill_core.signal import NO_START
+from valleyfill_core.transformer.book import Book
 
 _REFINEMENTS = 20
 """Steps toward the best mix under a limit or a general cost. Fewer only loosen the bound."""

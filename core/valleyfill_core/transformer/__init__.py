@@ -1,0 +1,1 @@
+"""The transformer's step, and the certificate of how good its plan is."""
