@@ -17,7 +17,7 @@ from valleyfill_core.request import Request
 from valleyfill_core.shape import Window, overlaps, window
 from valleyfill_core.transformer.book import Shapes
 from valleyfill_core.transformer.dsc import theorem_4_gap
-from valleyfill_server.settings import Method
+from valleyfill_server.machine.settings import Method
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,11 +20,11 @@ async def serve(reconnects: int) -> None:
     from valleyfill_core.grid import Grid
     from valleyfill_core.series import Daily
     from valleyfill_server.driver import Driver
-    from valleyfill_server.forecast import Forecast
-    from valleyfill_server.outcome import Outcome
+    from valleyfill_server.machine.forecast import Forecast
+    from valleyfill_server.machine.outcome import Outcome
+    from valleyfill_server.machine.settings import Settings
+    from valleyfill_server.machine.transformer import Transformer
     from valleyfill_server.server import listen
-    from valleyfill_server.settings import Settings
-    from valleyfill_server.transformer import Transformer
 
     settings, forecast = Settings(live=True, gather_s=0), Forecast({"base": Daily.constant(10)})
     driver = Driver(Transformer(settings, Grid(0, 900, 192), forecast, time.time()))

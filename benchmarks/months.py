@@ -16,8 +16,8 @@ from valleyfill.outputs import summarise
 from valleyfill.replay import replay
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Series
-from valleyfill_server.forecast import Forecast
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.settings import Settings
 
 MONTHS = [*(f"2019-{number:02}" for number in range(3, 13)), "2020-01"]
 BASE_BEGINS = "2013-01-01", "2013-01-30"

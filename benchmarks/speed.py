@@ -35,7 +35,7 @@ from valleyfill.workers import in_worker
 from valleyfill_client import Request
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.settings import Settings
 
 T = TypeVar("T")
 

@@ -15,12 +15,12 @@ from valleyfill.virtual import Street
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily
 from valleyfill_server.driver import Driver
-from valleyfill_server.forecast import Forecast
-from valleyfill_server.monitor import Monitor
+from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.settings import Settings
+from valleyfill_server.machine.transformer import Transformer
+from valleyfill_server.monitor.monitor import Monitor
+from valleyfill_server.monitor.web import listen_http
 from valleyfill_server.server import ListenError
-from valleyfill_server.settings import Settings
-from valleyfill_server.transformer import Transformer
-from valleyfill_server.web import listen_http
 
 HOMES = 100
 LIMIT_KW = 150

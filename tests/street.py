@@ -13,10 +13,10 @@ from valleyfill_core import Request
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily
 from valleyfill_server.driver import Driver
-from valleyfill_server.forecast import Forecast
+from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.settings import Settings
+from valleyfill_server.machine.transformer import Transformer
 from valleyfill_server.server import listen
-from valleyfill_server.settings import Settings
-from valleyfill_server.transformer import Transformer
 
 SHARED = Path(__file__).parents[2] / "shared"
 needs_shared = pytest.mark.skipif(

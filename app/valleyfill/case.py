@@ -24,7 +24,7 @@ from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
 from valleyfill_core.series import Daily, Series
 from valleyfill_core.shape import overlaps
-from valleyfill_server.forecast import Forecast, Part
+from valleyfill_server.machine.forecast import Forecast, Part
 
 log = logging.getLogger(__name__)
 

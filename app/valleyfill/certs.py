@@ -22,7 +22,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from valleyfill.errors import InputError
 from valleyfill_protos.limits import MAX_ID_BYTES
-from valleyfill_server.rights import Rights
+from valleyfill_server.rpc.rights import Rights
 
 log = logging.getLogger(__name__)
 

@@ -20,9 +20,9 @@ from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.request import Request
 from valleyfill_core.series import Daily, Series
 from valleyfill_core.shape import overlaps
-from valleyfill_server.forecast import Forecast, Part
-from valleyfill_server.settings import METHODS, Method, Settings
-from valleyfill_server.transformer import Transformer
+from valleyfill_server.machine.forecast import Forecast, Part
+from valleyfill_server.machine.settings import METHODS, Method, Settings
+from valleyfill_server.machine.transformer import Transformer
 
 
 @dataclass(frozen=True, eq=False)

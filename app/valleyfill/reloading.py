@@ -10,7 +10,7 @@ from valleyfill.inputs import SeriesFile
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Series
 from valleyfill_server.driver import Driver
-from valleyfill_server.forecast import Part
+from valleyfill_server.machine.forecast import Part
 
 log = logging.getLogger(__name__)
 

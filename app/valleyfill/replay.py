@@ -21,8 +21,8 @@ from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.series import DAY_S, Series
 from valleyfill_core.shape import shape_of, window
-from valleyfill_server.settings import Settings
-from valleyfill_server.transformer import Transformer
+from valleyfill_server.machine.settings import Settings
+from valleyfill_server.machine.transformer import Transformer
 
 ROLLING_S = 2 * DAY_S
 

@@ -11,10 +11,10 @@ from valleyfill_client.plan import Plan
 from valleyfill_core.arrays import Floats
 from valleyfill_core.cost import Cost
 from valleyfill_core.request import Request
-from valleyfill_server import footprint
-from valleyfill_server.forecast import Forecast, Outlook
-from valleyfill_server.outcome import Outcome
-from valleyfill_server.transformer import Transformer
+from valleyfill_server.machine import footprint
+from valleyfill_server.machine.forecast import Forecast, Outlook
+from valleyfill_server.machine.outcome import Outcome
+from valleyfill_server.machine.transformer import Transformer
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -12,10 +12,10 @@ from valleyfill.gateways import Server, plan_fleet, together
 from valleyfill.result import Result, result_of
 from valleyfill_client import Plan
 from valleyfill_server.driver import Driver
-from valleyfill_server.outcome import Outcome, RoundRecord
+from valleyfill_server.machine.outcome import Outcome, RoundRecord
+from valleyfill_server.machine.settings import Settings
+from valleyfill_server.machine.transformer import Transformer
 from valleyfill_server.server import listen
-from valleyfill_server.settings import Settings
-from valleyfill_server.transformer import Transformer
 
 PATIENCE_S = 900.0
 """These clients are never lost, only busy. One that dies ends the run at once."""

@@ -21,12 +21,12 @@ from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_protos.messages import Verdict
 from valleyfill_protos.transport import TlsFiles
 from valleyfill_server.driver import Driver
-from valleyfill_server.forecast import Forecast
-from valleyfill_server.outcome import Outcome, RoundRecord
+from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.outcome import Outcome, RoundRecord
+from valleyfill_server.machine.settings import Settings
+from valleyfill_server.machine.transformer import Transformer
 from valleyfill_server.server import ListenError, Listening, listen
-from valleyfill_server.settings import Settings
 from valleyfill_server.store import FILE_NAME, Store, StoreError
-from valleyfill_server.transformer import Transformer
 
 log = logging.getLogger(__name__)
 
@@ -112,7 +112,9 @@ async def _serving(
 
 @asynccontextmanager
 async def _showing(listening: Listening, address: str) -> AsyncIterator[None]:
-    from valleyfill_server.web import listen_http  # A server without --http is spared its memory.
+    from valleyfill_server.monitor.web import (
+        listen_http,  # A server without --http is spared its memory.
+    )
 
     async with listen_http(listening.monitor, listening.streams.counts, address) as address:
         url = f"http://{address}/"

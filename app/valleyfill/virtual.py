@@ -7,7 +7,7 @@ from random import Random
 from valleyfill_client.machine import GatewayMachine
 from valleyfill_client.plan import Plan
 from valleyfill_core.request import Request
-from valleyfill_server.transformer import Transformer
+from valleyfill_server.machine.transformer import Transformer
 
 EVS_PER_GATEWAY = 10_000
 

@@ -5,10 +5,10 @@ import logging
 import time
 from collections.abc import Callable
 
-from valleyfill_server.outcome import Outcome, RoundRecord
-from valleyfill_server.roster import Session
+from valleyfill_server.machine.outcome import Outcome, RoundRecord
+from valleyfill_server.machine.roster import Session
+from valleyfill_server.machine.transformer import Transformer
 from valleyfill_server.store import Store, StoreError
-from valleyfill_server.transformer import Transformer
 
 log = logging.getLogger(__name__)
 

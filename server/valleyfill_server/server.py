@@ -11,9 +11,9 @@ from grpc_reflection.v1alpha import reflection
 from valleyfill_protos import limits
 from valleyfill_protos.transport import SERVER_OPTIONS, TlsFiles, split_address
 from valleyfill_protos.v1.operator_pb2_grpc import add_OperatorServicer_to_server
-from valleyfill_server import health, operating, streams
 from valleyfill_server.driver import Driver
-from valleyfill_server.monitor import Monitor
+from valleyfill_server.monitor.monitor import Monitor
+from valleyfill_server.rpc import health, operating, streams
 
 DRAIN_S = 2.0
 

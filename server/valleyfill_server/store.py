@@ -12,10 +12,10 @@ import numpy as np
 
 from valleyfill_core.series import Series
 from valleyfill_protos.messages import Offer, Vehicle, Verdict
-from valleyfill_server.forecast import Part
-from valleyfill_server.outcome import Outcome, RoundRecord
-from valleyfill_server.roster import Member
-from valleyfill_server.state import State
+from valleyfill_server.machine.forecast import Part
+from valleyfill_server.machine.outcome import Outcome, RoundRecord
+from valleyfill_server.machine.roster import Member
+from valleyfill_server.machine.state import State
 
 FORMAT_VERSION = 1
 FILE_NAME = "valleyfill.sqlite"

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from valleyfill.certs import Authority, check_server
 from valleyfill.cli import valleyfill
 from valleyfill.errors import InputError
-from valleyfill_server.rights import Rights
+from valleyfill_server.rpc.rights import Rights
 
 
 def certs(*words):

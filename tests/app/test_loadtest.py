@@ -23,7 +23,7 @@ from valleyfill.loadtest.report import count_disputed, describe, is_generator_bo
 from valleyfill.loadtest.stays import Stays
 from valleyfill.loadtest.trial import Trial, load_test
 from valleyfill_client import Plan, Status
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.settings import Settings
 
 HERE = Crew(2, generate)
 """Real sockets, without the cost of starting processes."""

@@ -19,8 +19,8 @@ from valleyfill import Curve, Request, Status, example
 from valleyfill.planning import negotiate
 from valleyfill_core.cost import Quadratic, price_tilt_kw
 from valleyfill_core.series import Series
-from valleyfill_server.forecast import Forecast
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.settings import Settings
 
 START = datetime(2025, 1, 1, tzinfo=UTC)
 HOUR = timedelta(hours=1)

@@ -8,7 +8,7 @@ from valleyfill import replay as replaying
 from valleyfill.case import Case
 from valleyfill.outputs import summarise
 from valleyfill_core.grid import Grid
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.settings import Settings
 
 
 def nights(count, evs=3):

@@ -14,13 +14,13 @@ from valleyfill.virtual import Street
 from valleyfill_client import Origin, Request, Status
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily, Series
-from valleyfill_server import footprint
-from valleyfill_server.arrivals import DAYS
-from valleyfill_server.forecast import Forecast
-from valleyfill_server.outcome import Outcome
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine import footprint
+from valleyfill_server.machine.arrivals import DAYS
+from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.outcome import Outcome
+from valleyfill_server.machine.settings import Settings
+from valleyfill_server.machine.transformer import Transformer
 from valleyfill_server.store import Store
-from valleyfill_server.transformer import Transformer
 
 
 class Evening(Street):

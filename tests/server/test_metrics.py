@@ -14,8 +14,8 @@ from valleyfill_protos.transport import open_channel
 from valleyfill_protos.v1 import transformer_pb2 as pb
 from valleyfill_protos.v1.transformer_pb2_grpc import TransformerStub
 from valleyfill_server.driver import Driver
+from valleyfill_server.monitor.web import listen_http
 from valleyfill_server.server import listen
-from valleyfill_server.web import listen_http
 
 CLOCK = clock_from(18)
 

@@ -11,7 +11,7 @@ from valleyfill_client import Status, SupersededError
 from valleyfill_client.machine import GatewayMachine
 from valleyfill_protos import wire
 from valleyfill_protos.messages import Answer, Reply, Update, Vehicle, Verdict
-from valleyfill_server.barrier import MOST_MISSES, SECOND_CHANCES
+from valleyfill_server.machine.barrier import MOST_MISSES, SECOND_CHANCES
 
 
 class Table:

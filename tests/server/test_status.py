@@ -13,10 +13,10 @@ from tests.street import HOUR_S, at, request, transformer, valley
 from valleyfill.virtual import Street
 from valleyfill_core.series import Daily, Series
 from valleyfill_protos.messages import Reply, Update, Vehicle
-from valleyfill_server import monitor as monitoring
-from valleyfill_server.census import Census
 from valleyfill_server.driver import Driver
-from valleyfill_server.monitor import Monitor
+from valleyfill_server.monitor import monitor as monitoring
+from valleyfill_server.monitor.census import Census
+from valleyfill_server.monitor.monitor import Monitor
 
 EVENING_S = at(18).timestamp()
 

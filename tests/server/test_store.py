@@ -10,8 +10,8 @@ from tests.street import at, clock_from, request, serving, transformer, until, v
 from valleyfill_client import Status, connect
 from valleyfill_core.series import Series
 from valleyfill_protos.messages import Offer, Vehicle, Verdict
-from valleyfill_server.roster import Member
-from valleyfill_server.state import State
+from valleyfill_server.machine.roster import Member
+from valleyfill_server.machine.state import State
 from valleyfill_server.store import Store, StoreError
 
 SAMPLE = Path(__file__).parents[1] / "formats" / "store-1.sqlite"

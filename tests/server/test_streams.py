@@ -13,8 +13,8 @@ from valleyfill_protos import limits
 from valleyfill_protos.transport import open_channel
 from valleyfill_protos.v1 import transformer_pb2 as pb
 from valleyfill_protos.v1.transformer_pb2_grpc import TransformerStub
-from valleyfill_server import streams
 from valleyfill_server.driver import Driver
+from valleyfill_server.rpc import streams
 from valleyfill_server.server import ListenError, listen
 
 Code = grpc.StatusCode

@@ -5,8 +5,8 @@ import pytest
 from tests.simulation.world import World
 from valleyfill_client.car import Car
 from valleyfill_client.outbox import Outbox
-from valleyfill_server.roster import Member
-from valleyfill_server.transformer import Transformer
+from valleyfill_server.machine.roster import Member
+from valleyfill_server.machine.transformer import Transformer
 
 
 @pytest.mark.parametrize("first", range(0, 300, 25))

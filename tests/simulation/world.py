@@ -24,10 +24,10 @@ from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily, Series
 from valleyfill_protos import wire
 from valleyfill_protos.v1 import transformer_pb2 as pb
-from valleyfill_server.forecast import Forecast
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.settings import Settings
+from valleyfill_server.machine.transformer import Transformer
 from valleyfill_server.store import Store
-from valleyfill_server.transformer import Transformer
 
 SLOT_S = 300
 GRID = Grid(MIDNIGHT_S - 3 * SLOT_S, SLOT_S, 24)

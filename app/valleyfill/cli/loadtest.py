@@ -16,7 +16,7 @@ from valleyfill.loadtest.gateway import Faults
 from valleyfill.loadtest.report import describe
 from valleyfill.loadtest.trial import Trial, load_test
 from valleyfill_protos.limits import MAX_EVS_PER_SERVER, MAX_GATEWAYS
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.settings import Settings
 
 
 @options.group(

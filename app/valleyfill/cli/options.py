@@ -12,7 +12,7 @@ import click
 from valleyfill.errors import InputError
 from valleyfill.inputs import BaseOptions, FleetOptions, TimeOptions, parse_time, parse_zone
 from valleyfill_protos.transport import TlsFiles, check_plain_text, split_address
-from valleyfill_server.settings import METHODS, Settings
+from valleyfill_server.machine.settings import METHODS, Settings
 
 if TYPE_CHECKING:
     from valleyfill.case import Sources

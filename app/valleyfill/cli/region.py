@@ -13,7 +13,7 @@ from valleyfill.region.cases import read_cases
 from valleyfill.region.files import write_region
 from valleyfill.region.ranking import Ranking, plan_region
 from valleyfill.region.summary import abridged, describe, warnings_of
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.settings import Settings
 
 log = logging.getLogger(__name__)
 

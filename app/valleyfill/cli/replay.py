@@ -8,7 +8,7 @@ from valleyfill.cli import options
 from valleyfill.cli.finish import finish, progress
 from valleyfill.errors import InputError
 from valleyfill.outputs import check_writable
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.settings import Settings
 
 
 @click.command()

@@ -10,8 +10,8 @@ from valleyfill.errors import InputError
 from valleyfill.gateways import count_gateways
 from valleyfill.outputs import check_writable
 from valleyfill.running import run_case
-from valleyfill_server.outcome import Outcome, RoundRecord
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.outcome import Outcome, RoundRecord
+from valleyfill_server.machine.settings import Settings
 
 
 @click.command()

@@ -13,7 +13,7 @@ from valleyfill.outputs import check_writable
 from valleyfill.serving import Site, serve_live, serve_once
 from valleyfill_protos.limits import MAX_EVS_PER_SERVER
 from valleyfill_protos.transport import is_loopback
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.settings import Settings
 
 
 @options.group(

@@ -16,7 +16,7 @@ from valleyfill_client.link import refusal_in
 from valleyfill_protos.transport import open_channel
 from valleyfill_protos.v1.operator_pb2 import GetStatusRequest, Status
 from valleyfill_protos.v1.operator_pb2_grpc import OperatorStub
-from valleyfill_server.census import STATES
+from valleyfill_server.monitor.census import STATES
 
 TIMEOUT_S = 30.0
 _IDS_SHOWN = 5

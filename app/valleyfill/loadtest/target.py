@@ -29,11 +29,11 @@ from valleyfill_protos.transport import TlsFiles, open_channel
 from valleyfill_protos.v1.operator_pb2 import GetStatusRequest
 from valleyfill_protos.v1.operator_pb2_grpc import OperatorStub
 from valleyfill_server.driver import Driver
-from valleyfill_server.forecast import Forecast
-from valleyfill_server.outcome import Outcome, RoundRecord
+from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.outcome import Outcome, RoundRecord
+from valleyfill_server.machine.settings import Settings
+from valleyfill_server.machine.transformer import Transformer
 from valleyfill_server.server import listen
-from valleyfill_server.settings import Settings
-from valleyfill_server.transformer import Transformer
 
 log = logging.getLogger(__name__)
 

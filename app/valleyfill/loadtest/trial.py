@@ -16,7 +16,7 @@ from valleyfill.loadtest.report import Report, report_of
 from valleyfill.loadtest.stays import Stays
 from valleyfill.loadtest.target import PATIENCE_S, Target, own_server, running_server
 from valleyfill_protos.limits import MAX_EVS_PER_GATEWAY
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.settings import Settings
 
 GRACE_S = 60.0
 """How long after the time limit a worker may take to hand in its tally."""

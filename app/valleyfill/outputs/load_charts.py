@@ -11,7 +11,7 @@ from valleyfill.outputs.axis import TimeAxis
 from valleyfill.outputs.page import BLUE, GOLD, GREY, INK, ORANGE, PURPLE, RED, TEAL, Figure
 from valleyfill_core.arrays import Floats
 from valleyfill_core.series import DAY_S
-from valleyfill_server.outcome import Outcome, RoundRecord, relative_gap
+from valleyfill_server.machine.outcome import Outcome, RoundRecord, relative_gap
 
 MOST_POINTS = 40_000
 """A year of quarter hours fits. Beyond that, each point stands for several slots."""

@@ -8,7 +8,7 @@ from valleyfill.outputs.assessment import Assessment
 from valleyfill.outputs.cautions import cautions
 from valleyfill_client.plan import Status
 from valleyfill_core.transformer.dsc import ratio_bounds, theorem_4_gap
-from valleyfill_server.outcome import relative_gap
+from valleyfill_server.machine.outcome import relative_gap
 
 if TYPE_CHECKING:
     from valleyfill.result import Result

@@ -14,8 +14,8 @@ from valleyfill_core.series import Series
 from valleyfill_core.shape import window
 from valleyfill_core.transformer.book import Shapes
 from valleyfill_core.transformer.dsc import ratio_bounds
-from valleyfill_server.forecast import Forecast
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.settings import Settings
 
 SIZES = (20, 40, 60, 80, 100, 140, 180, 240)
 FEATURED = 100

@@ -22,7 +22,7 @@ from valleyfill.inputs.wording import count, quote
 from valleyfill.region.jobs import Failure
 from valleyfill_core.request import Request
 from valleyfill_core.series import Series
-from valleyfill_server.forecast import Part
+from valleyfill_server.machine.forecast import Part
 
 log = logging.getLogger(__name__)
 

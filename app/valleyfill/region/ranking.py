@@ -12,7 +12,7 @@ from valleyfill.region.jobs import Failure
 from valleyfill.region.local import in_processes
 from valleyfill.region.remote import on_cluster
 from valleyfill.region.transformer import Planned, plan_transformer
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from valleyfill.outputs.summary import summary_of
 from valleyfill.outputs.tables import load_csv, schedule_csv
 from valleyfill.planning import negotiate
 from valleyfill.region.overload import Overload, overload_of
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.settings import Settings
 
 
 @dataclass(frozen=True, kw_only=True)

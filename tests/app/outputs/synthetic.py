@@ -10,8 +10,8 @@ from valleyfill.result import Result
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
 from valleyfill_core.series import Series
-from valleyfill_server.forecast import Forecast
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.settings import Settings
 
 MIDNIGHT = datetime(2025, 3, 1, tzinfo=UTC)
 

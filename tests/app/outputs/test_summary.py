@@ -11,7 +11,7 @@ from valleyfill.outputs import describe, summarise
 from valleyfill.outputs.words import at_most, percent_at_least, percent_at_most
 from valleyfill_core.cost import Quadratic
 from valleyfill_core.request import Curve
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine.settings import Settings
 
 VALLEY = [9, 9, 5, 1, 1, 5, 9, 9]
 CROWD = [ev(f"ev{n}") for n in range(8)]

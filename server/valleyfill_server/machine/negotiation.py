@@ -16,13 +16,13 @@ from valleyfill_core.transformer.dsc import Dsc, escape_probability
 from valleyfill_core.transformer.guarded import Guarded
 from valleyfill_core.transformer.shed import shed, to_shed
 from valleyfill_protos.messages import Answer, ProtocolError, Round, Vehicle
-from valleyfill_server import footprint
-from valleyfill_server.barrier import Barrier
-from valleyfill_server.commit import Choice, stands
-from valleyfill_server.forecast import Forecast, Outlook
-from valleyfill_server.outcome import Outcome, RoundRecord
-from valleyfill_server.roster import Member, Roster, Session
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine import footprint
+from valleyfill_server.machine.barrier import Barrier
+from valleyfill_server.machine.commit import Choice, stands
+from valleyfill_server.machine.forecast import Forecast, Outlook
+from valleyfill_server.machine.outcome import Outcome, RoundRecord
+from valleyfill_server.machine.roster import Member, Roster, Session
+from valleyfill_server.machine.settings import Settings
 
 
 @dataclass(frozen=True, slots=True)

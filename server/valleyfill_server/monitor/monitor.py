@@ -4,9 +4,9 @@ import asyncio
 import logging
 import time
 
-from valleyfill_server.census import Census
 from valleyfill_server.driver import Driver
-from valleyfill_server.status import Status, fault_topic, status_of
+from valleyfill_server.monitor.census import Census
+from valleyfill_server.monitor.status import Status, fault_topic, status_of
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ import grpc
 from grpc_health.v1.health_pb2 import DESCRIPTOR, HealthCheckRequest, HealthCheckResponse
 
 from valleyfill_server.driver import Driver
-from valleyfill_server.streams import Context
+from valleyfill_server.rpc.streams import Context
 
 SERVICE: str = DESCRIPTOR.services_by_name["Health"].full_name
 WATCH_EVERY_S = 0.2

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from valleyfill_protos.messages import Verdict
-from valleyfill_server import footprint
-from valleyfill_server.forecast import Outlook
-from valleyfill_server.roster import Member
+from valleyfill_server.machine import footprint
+from valleyfill_server.machine.forecast import Outlook
+from valleyfill_server.machine.roster import Member
 
 STATES = ("waiting", "scheduled", "charging", "finished", "unplaced", "dropped")
 

@@ -10,10 +10,10 @@ from valleyfill_core.series import Series
 from valleyfill_protos.limits import MAX_TIME_S
 from valleyfill_protos.v1 import operator_pb2 as pb
 from valleyfill_protos.v1.operator_pb2_grpc import OperatorServicer
-from valleyfill_server.forecast import PARTS, Part
-from valleyfill_server.monitor import Monitor
-from valleyfill_server.rights import rights_of
-from valleyfill_server.streams import Context
+from valleyfill_server.machine.forecast import PARTS, Part
+from valleyfill_server.monitor.monitor import Monitor
+from valleyfill_server.rpc.rights import rights_of
+from valleyfill_server.rpc.streams import Context
 
 log = logging.getLogger(__name__)
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 from valleyfill_core.arrays import Floats
 from valleyfill_core.series import Series
-from valleyfill_server.forecast import Part
-from valleyfill_server.outcome import Outcome
-from valleyfill_server.roster import Member
+from valleyfill_server.machine.forecast import Part
+from valleyfill_server.machine.outcome import Outcome
+from valleyfill_server.machine.roster import Member
 
 
 @dataclass(frozen=True)

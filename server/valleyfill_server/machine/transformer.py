@@ -23,14 +23,14 @@ from valleyfill_core import draws
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily, Series
 from valleyfill_protos.messages import Reply, Verdict, View
-from valleyfill_server.arrivals import Arrivals
-from valleyfill_server.commit import Choice, Commit
-from valleyfill_server.forecast import Forecast, Part
-from valleyfill_server.negotiation import Negotiation
-from valleyfill_server.outcome import Outcome, RoundRecord
-from valleyfill_server.roster import Member, Roster, Session
-from valleyfill_server.settings import Settings
-from valleyfill_server.state import State
+from valleyfill_server.machine.arrivals import Arrivals
+from valleyfill_server.machine.commit import Choice, Commit
+from valleyfill_server.machine.forecast import Forecast, Part
+from valleyfill_server.machine.negotiation import Negotiation
+from valleyfill_server.machine.outcome import Outcome, RoundRecord
+from valleyfill_server.machine.roster import Member, Roster, Session
+from valleyfill_server.machine.settings import Settings
+from valleyfill_server.machine.state import State
 
 REPEAT_OFFERS_S = 5.0
 REPEAT_EACH_OFFER_S = 1e-4

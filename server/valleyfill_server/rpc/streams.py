@@ -14,8 +14,8 @@ from valleyfill_protos import limits, wire
 from valleyfill_protos.messages import ForbiddenError, OverLimitError, ProtocolError, Reply
 from valleyfill_protos.v1 import transformer_pb2 as pb
 from valleyfill_server.driver import Driver
-from valleyfill_server.rights import EVERYTHING, Rights, rights_of
-from valleyfill_server.roster import Session
+from valleyfill_server.machine.roster import Session
+from valleyfill_server.rpc.rights import EVERYTHING, Rights, rights_of
 
 log = logging.getLogger(__name__)
 

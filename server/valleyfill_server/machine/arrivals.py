@@ -7,8 +7,8 @@ import numpy as np
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import DAY_S
-from valleyfill_server import footprint
-from valleyfill_server.roster import Member
+from valleyfill_server.machine import footprint
+from valleyfill_server.machine.roster import Member
 
 DAYS = 21
 """Whole weeks, so that each weekday counts alike."""

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from valleyfill_server.roster import Session
+from valleyfill_server.machine.roster import Session
 
 MOST_MISSES = 3
 """A session that misses this many rounds in a row still gets each round, but is not waited for."""

@@ -8,11 +8,11 @@ from itertools import islice
 import numpy as np
 
 from valleyfill_core.arrays import Bools, Floats
-from valleyfill_server.census import Census
 from valleyfill_server.driver import Driver
-from valleyfill_server.forecast import Outlook
-from valleyfill_server.outcome import relative_gap
-from valleyfill_server.transformer import Transformer
+from valleyfill_server.machine.forecast import Outlook
+from valleyfill_server.machine.outcome import relative_gap
+from valleyfill_server.machine.transformer import Transformer
+from valleyfill_server.monitor.census import Census
 
 MOST_IDS = 100
 

@@ -9,7 +9,7 @@ from valleyfill_core.grid import Grid
 from valleyfill_core.shape import Shape
 from valleyfill_core.transformer.book import Shapes
 from valleyfill_protos.messages import Vehicle
-from valleyfill_server.roster import Member
+from valleyfill_server.machine.roster import Member
 
 
 def footprint(vehicle: Vehicle, start_s: float, grid: Grid) -> tuple[int, Shape]:

@@ -13,10 +13,10 @@ from aiohttp.typedefs import Handler
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_protos.transport import is_loopback
-from valleyfill_server.metrics import Metrics
-from valleyfill_server.monitor import Monitor
+from valleyfill_server.monitor.metrics import Metrics
+from valleyfill_server.monitor.monitor import Monitor
+from valleyfill_server.monitor.status import Status
 from valleyfill_server.server import DRAIN_S, open_socket, with_port
-from valleyfill_server.status import Status
 
 _PAGE = Path(__file__).with_name("page")
 _FILES = {

@@ -10,10 +10,10 @@ from typing import NamedTuple
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_protos.messages import Vehicle, Verdict
-from valleyfill_server import footprint
-from valleyfill_server.forecast import Outlook
-from valleyfill_server.roster import Member, Roster
-from valleyfill_server.settings import Settings
+from valleyfill_server.machine import footprint
+from valleyfill_server.machine.forecast import Outlook
+from valleyfill_server.machine.roster import Member, Roster
+from valleyfill_server.machine.settings import Settings
 
 
 class Choice(NamedTuple):

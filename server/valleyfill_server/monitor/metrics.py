@@ -7,8 +7,8 @@ from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, ge
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from valleyfill_server.outcome import Outcome, RoundRecord
-from valleyfill_server.status import Status
+from valleyfill_server.machine.outcome import Outcome, RoundRecord
+from valleyfill_server.monitor.status import Status
 
 _ROUND_BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 

@@ -1,0 +1,1 @@
+"""The transformer as a state machine. Nothing here does I/O or reads a clock."""

@@ -1,0 +1,1 @@
+"""What an operator sees: the status, the metrics and the live page. It changes nothing."""
