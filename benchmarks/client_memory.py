@@ -43,7 +43,8 @@ async def serve(reconnects: int) -> None:
 
 
 async def charge(address: str, plans: int) -> dict[str, float]:
-    from valleyfill_client import Request, connect, link
+    from valleyfill_client import Request, connect
+    from valleyfill_client.runtime import link
 
     link.FIRST_BACKOFF_S = 0.002
     figures = {}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from random import Random
 
-from valleyfill_client.machine import GatewayMachine
+from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_client.plan import Plan
 from valleyfill_core.request import Request
 from valleyfill_server.machine.transformer import Transformer

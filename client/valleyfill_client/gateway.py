@@ -9,10 +9,10 @@ from pathlib import Path
 from types import MappingProxyType
 
 from valleyfill_client.errors import ClosedError, GatewayError
-from valleyfill_client.machine import GatewayMachine
+from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_client.plan import Plan, Status
-from valleyfill_client.runtime import Runtime
-from valleyfill_client.state_file import StateFile
+from valleyfill_client.runtime.runtime import Runtime
+from valleyfill_client.runtime.state_file import StateFile
 from valleyfill_core.request import Request
 from valleyfill_protos.transport import TlsFiles, check_plain_text
 

@@ -8,7 +8,7 @@ import pytest
 
 from tests.street import at, request, transformer, valley
 from valleyfill_client import Status
-from valleyfill_client.machine import GatewayMachine
+from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_protos import limits, wire
 from valleyfill_protos.messages import Answer, ProtocolError, Reply, Update, Vehicle
 from valleyfill_server.store import Store

@@ -8,7 +8,7 @@ import pytest
 
 from tests.street import at, request, transformer
 from valleyfill_client import Status, SupersededError
-from valleyfill_client.machine import GatewayMachine
+from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_protos import wire
 from valleyfill_protos.messages import Answer, Reply, Update, Vehicle, Verdict
 from valleyfill_server.machine.barrier import MOST_MISSES, SECOND_CHANCES

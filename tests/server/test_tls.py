@@ -11,7 +11,7 @@ from tests.street import clock_from, request, serving
 from valleyfill import certs
 from valleyfill.certs import Authority, rights_for
 from valleyfill_client import RefusedError, connect
-from valleyfill_client.link import refusal_in
+from valleyfill_client.runtime.link import refusal_in
 from valleyfill_protos.transport import TlsFiles, open_channel
 from valleyfill_protos.v1 import operator_pb2, transformer_pb2
 from valleyfill_protos.v1.operator_pb2_grpc import OperatorStub

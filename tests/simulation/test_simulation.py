@@ -3,8 +3,8 @@ import math
 import pytest
 
 from tests.simulation.world import World
-from valleyfill_client.car import Car
-from valleyfill_client.outbox import Outbox
+from valleyfill_client.machine.ev import Car
+from valleyfill_client.machine.outbox import Outbox
 from valleyfill_server.machine.roster import Member
 from valleyfill_server.machine.transformer import Transformer
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from tests.simulation import rules
 from tests.street import MIDNIGHT_S
-from valleyfill_client.machine import GatewayMachine
+from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_core import Request
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily, Series

@@ -12,7 +12,7 @@ from valleyfill.errors import RunError
 from valleyfill.gateways import Server
 from valleyfill.logs import printable
 from valleyfill.outputs.words import amount, at_most, percent_at_most
-from valleyfill_client.link import refusal_in
+from valleyfill_client.runtime.link import refusal_in
 from valleyfill_protos.transport import open_channel
 from valleyfill_protos.v1.operator_pb2 import GetStatusRequest, Status
 from valleyfill_protos.v1.operator_pb2_grpc import OperatorStub

@@ -10,7 +10,7 @@ from valleyfill.errors import RunError
 from valleyfill.gateways import Server
 from valleyfill.loadtest.stays import successor
 from valleyfill_client import GatewayError, Request
-from valleyfill_client.runtime import Runtime
+from valleyfill_client.runtime.runtime import Runtime
 from valleyfill_protos import wire
 from valleyfill_protos.messages import Reply, View
 from valleyfill_protos.transport import TlsFiles

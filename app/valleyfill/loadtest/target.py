@@ -20,7 +20,7 @@ from valleyfill.loadtest.gateway import Faults, Traffic, VirtualGateway
 from valleyfill.loadtest.gauge import Gauge, gauge_at
 from valleyfill.loadtest.stays import Stays, successor
 from valleyfill_client import Request
-from valleyfill_client.car import Setting
+from valleyfill_client.machine.ev import Setting
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Series

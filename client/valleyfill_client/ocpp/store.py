@@ -6,10 +6,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from valleyfill_client import json_file
 from valleyfill_client.errors import StateFileError
 from valleyfill_client.ocpp.supply import Supply
 from valleyfill_client.ocpp.transaction import Transaction
+from valleyfill_client.runtime import json_file
 
 log = logging.getLogger(__name__)
 

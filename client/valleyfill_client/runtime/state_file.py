@@ -7,10 +7,10 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from valleyfill_client import json_file
-from valleyfill_client.car import Car, Setting
 from valleyfill_client.errors import StateFileError
+from valleyfill_client.machine.ev import Car, Setting
 from valleyfill_client.plan import Origin
+from valleyfill_client.runtime import json_file
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Curve, Request
 from valleyfill_protos.messages import Verdict

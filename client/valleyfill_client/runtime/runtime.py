@@ -8,9 +8,9 @@ from contextlib import suppress
 from random import Random
 
 from valleyfill_client.errors import ClosedError, GatewayError, RefusedError, StateFileError
-from valleyfill_client.link import Link
-from valleyfill_client.machine import GatewayMachine
-from valleyfill_client.state_file import StateFile
+from valleyfill_client.machine.machine import GatewayMachine
+from valleyfill_client.runtime.link import Link
+from valleyfill_client.runtime.state_file import StateFile
 from valleyfill_protos.messages import Reply, View
 from valleyfill_protos.transport import TlsFiles
 

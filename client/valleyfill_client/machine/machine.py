@@ -15,11 +15,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from random import Random
 
-from valleyfill_client.car import Car, Setting
 from valleyfill_client.errors import GatewayError, OutsideHorizonError, SupersededError
-from valleyfill_client.outbox import Outbox
+from valleyfill_client.machine.ev import Car, Setting
+from valleyfill_client.machine.outbox import Outbox
+from valleyfill_client.machine.rounds import Party
 from valleyfill_client.plan import Origin, Plan
-from valleyfill_client.rounds import Party
 from valleyfill_core import draws
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request

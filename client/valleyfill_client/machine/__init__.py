@@ -1,0 +1,1 @@
+"""The gateway as a state machine. Nothing here does I/O or reads a clock."""
