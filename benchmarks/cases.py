@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from valleyfill import example
 from valleyfill.inputs import FleetOptions, TimeOptions, choose_horizon, read_fleet, read_series
-from valleyfill.planning import Schedule, plan
+from valleyfill.offline.planning import Schedule, plan
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request

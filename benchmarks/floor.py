@@ -15,9 +15,9 @@ from typing import Any
 import grpc
 import psutil
 
-from valleyfill import process
-from valleyfill.gateways import together
-from valleyfill.workers import in_worker
+from valleyfill.processes import process
+from valleyfill.processes.gateways import together
+from valleyfill.processes.workers import in_worker
 from valleyfill_protos.transport import SERVER_OPTIONS, open_channel
 
 Context = grpc.aio.ServicerContext[Any, Any]

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from valleyfill.case import Case
 from valleyfill.inputs import BaseOptions, FleetOptions, TimeOptions, read_fleet, read_series
+from valleyfill.offline.replay import replay
 from valleyfill.outputs import summarise
-from valleyfill.replay import replay
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Series
 from valleyfill_server.machine.forecast import Forecast

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from valleyfill import process
+from valleyfill.processes import process
 
 process.prepare()
 

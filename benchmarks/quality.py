@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks import baselines, central
 from benchmarks.cases import Case, read_case, synthetic_case
-from valleyfill.planning import Schedule
+from valleyfill.offline.planning import Schedule
 from valleyfill_client.plan import Status
 from valleyfill_core.arrays import Floats
 

@@ -14,7 +14,8 @@ import numpy as np
 import psutil
 
 from tests.cluster import local_cluster
-from valleyfill import example, process
+from valleyfill import example
+from valleyfill.processes import process
 
 HOMES_PER_EV = (1.0, 2.0)
 TIGHT_EVERY = 50

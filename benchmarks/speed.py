@@ -24,14 +24,15 @@ import psutil
 from benchmarks import central, floor
 from benchmarks.cases import read_case, synthetic_case
 from benchmarks.quality import REAL_CASES
-from valleyfill import example, process
+from valleyfill import example
 from valleyfill.loadtest.crew import local_crew
 from valleyfill.loadtest.gateway import Faults
 from valleyfill.loadtest.report import Report, report_of
 from valleyfill.loadtest.stays import Stays
 from valleyfill.loadtest.target import Books, own_server
 from valleyfill.loadtest.trial import Trial, drive, load_test
-from valleyfill.workers import in_worker
+from valleyfill.processes import process
+from valleyfill.processes.workers import in_worker
 from valleyfill_client import Request
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid

@@ -11,7 +11,7 @@ from contextlib import closing, suppress
 from random import Random
 
 from valleyfill import example
-from valleyfill.virtual import Street
+from valleyfill.offline.virtual import Street
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily
 from valleyfill_server.driver import Driver

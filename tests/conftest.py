@@ -1,3 +1,3 @@
-from valleyfill import process
+from valleyfill.processes import process
 
 process.prepare()

@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from valleyfill.planning import Schedule, plan
+    from valleyfill.offline.planning import Schedule, plan
     from valleyfill_client import Plan, Status
     from valleyfill_core import Cost, Curve, Request
 
 _HOMES = {
-    **dict.fromkeys(["Schedule", "plan"], "valleyfill.planning"),
+    **dict.fromkeys(["Schedule", "plan"], "valleyfill.offline.planning"),
     **dict.fromkeys(["Plan", "Status"], "valleyfill_client"),
     **dict.fromkeys(["Cost", "Curve", "Request"], "valleyfill_core"),
 }

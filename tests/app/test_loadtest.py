@@ -15,13 +15,13 @@ from tests.cluster import local_cluster
 from tests.processes import address_of, free_address, rows_of, started, valleyfill, write_street
 from valleyfill import example
 from valleyfill.errors import InputError, RunError
-from valleyfill.gateways import Server
 from valleyfill.loadtest.crew import Crew
 from valleyfill.loadtest.gateway import Faults, Traffic
 from valleyfill.loadtest.generator import generate, is_feasible
 from valleyfill.loadtest.report import count_disputed, describe, is_generator_bound
 from valleyfill.loadtest.stays import Stays
 from valleyfill.loadtest.trial import Trial, load_test
+from valleyfill.processes.gateways import Server
 from valleyfill_client import Plan, Status
 from valleyfill_server.machine.settings import Settings
 

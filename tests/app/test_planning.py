@@ -16,7 +16,7 @@ from benchmarks.cases import read_case, synthetic_case
 from benchmarks.central import relaxed_optimum
 from tests.core.literal import quick
 from valleyfill import Curve, Request, Status, example
-from valleyfill.planning import negotiate
+from valleyfill.offline.planning import negotiate
 from valleyfill_core.cost import Quadratic, price_tilt_kw
 from valleyfill_core.series import Series
 from valleyfill_server.machine.forecast import Forecast

@@ -6,7 +6,7 @@ import pytest
 
 BUSY = """
 import asyncio, signal, sys
-from valleyfill import process
+from valleyfill.processes import process
 
 async def busy():
     try:

@@ -23,8 +23,8 @@ from tests.street import at
 from valleyfill import example
 from valleyfill.case import Sources
 from valleyfill.cli.region import region
-from valleyfill.cluster import connect
 from valleyfill.errors import InputError, RunError
+from valleyfill.processes.cluster import connect
 from valleyfill.region import ranking
 from valleyfill.region.cases import read_cases
 from valleyfill.region.jobs import Failure

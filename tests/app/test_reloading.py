@@ -1,6 +1,6 @@
 from tests.street import at, transformer
 from valleyfill.case import Sources
-from valleyfill.reloading import Reloader
+from valleyfill.online.reloading import Reloader
 from valleyfill_core.grid import Grid
 from valleyfill_server.driver import Driver
 

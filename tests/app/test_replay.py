@@ -4,8 +4,8 @@ import pytest
 
 from benchmarks.months import month
 from tests.street import MIDNIGHT_S, SHARED, at, needs_shared, request, valley
-from valleyfill import replay as replaying
 from valleyfill.case import Case
+from valleyfill.offline import replay as replaying
 from valleyfill.outputs import summarise
 from valleyfill_core.grid import Grid
 from valleyfill_server.machine.settings import Settings

@@ -92,7 +92,7 @@ def test_an_error_in_a_flag_is_json_too():
 def test_what_python_itself_prints_is_json_too():
     script = """
 import warnings
-from valleyfill import logs
+from valleyfill.processes import logs
 logs.as_json()
 warnings.warn("two\\nlines")
 type("Broken", (), {"__del__": lambda self: 1 / 0})()

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from valleyfill.errors import InputError
-from valleyfill.workers import Worker, WorkerDiedError
+from valleyfill.processes.workers import Worker, WorkerDiedError
 
 
 @pytest.fixture

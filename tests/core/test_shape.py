@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tests.core.literal import quick
 from valleyfill.inputs import TimeOptions
-from valleyfill.inputs.curve import read_curve
+from valleyfill.inputs.fleet.curve import read_curve
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Curve, Request
 from valleyfill_core.shape import Shape, duration_s, energy_within, overlaps, window

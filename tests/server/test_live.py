@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.street import HOUR_S, MIDNIGHT_S, at, request, transformer, valley
-from valleyfill.virtual import Street
+from valleyfill.offline.virtual import Street
 from valleyfill_client import Origin, Request, Status
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily, Series

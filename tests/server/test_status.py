@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.street import HOUR_S, at, request, transformer, valley
-from valleyfill.virtual import Street
+from valleyfill.offline.virtual import Street
 from valleyfill_core.series import Daily, Series
 from valleyfill_protos.messages import Reply, Update, Vehicle
 from valleyfill_server.driver import Driver

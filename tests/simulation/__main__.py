@@ -5,7 +5,7 @@ import sys
 import traceback
 from concurrent.futures import ProcessPoolExecutor
 
-from valleyfill import process
+from valleyfill.processes import process
 
 
 def fault_of(seed):

@@ -8,8 +8,8 @@ from typing import NoReturn
 
 import click
 
-from valleyfill import logs, process
 from valleyfill.errors import InputError, RunError
+from valleyfill.processes import logs, process
 
 log = logging.getLogger(__name__)
 

@@ -3,15 +3,15 @@ from datetime import UTC
 
 import click
 
-from valleyfill import process
 from valleyfill.cli import options
 from valleyfill.cli.finish import exit_code
 from valleyfill.cli.options import POSITIVE, Number, option
 from valleyfill.errors import InputError
-from valleyfill.gateways import Server, plan_gateway
 from valleyfill.inputs import TimeOptions
-from valleyfill.logs import printable
 from valleyfill.outputs import schedule_row
+from valleyfill.processes import process
+from valleyfill.processes.gateways import Server, plan_gateway
+from valleyfill.processes.logs import printable
 from valleyfill_client import Request
 
 

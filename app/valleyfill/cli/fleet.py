@@ -4,13 +4,13 @@ from pathlib import Path
 
 import click
 
-from valleyfill import process
 from valleyfill.case import Sources
 from valleyfill.cli import options
 from valleyfill.cli.finish import exit_code, progress
 from valleyfill.errors import InputError
-from valleyfill.gateways import Server, count_gateways, plan_fleet
 from valleyfill.outputs import check_writable, write_schedule
+from valleyfill.processes import process
+from valleyfill.processes.gateways import Server, count_gateways, plan_fleet
 
 log = logging.getLogger(__name__)
 

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import click
 
-from valleyfill import process
 from valleyfill.cli import options
 from valleyfill.cli.finish import progress
 from valleyfill.cli.options import ADDRESS, POSITIVE, Number, option
 from valleyfill.errors import InputError
-from valleyfill.gateways import Server
 from valleyfill.loadtest.crew import dask_crew, local_crew
 from valleyfill.loadtest.gateway import Faults
 from valleyfill.loadtest.report import describe
 from valleyfill.loadtest.trial import Trial, load_test
+from valleyfill.processes import process
+from valleyfill.processes.gateways import Server
 from valleyfill_protos.limits import MAX_EVS_PER_SERVER, MAX_GATEWAYS
 from valleyfill_server.machine.settings import Settings
 

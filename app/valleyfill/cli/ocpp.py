@@ -8,11 +8,11 @@ from pathlib import Path
 
 import click
 
-from valleyfill import process
 from valleyfill.cli import options
 from valleyfill.cli.options import ADDRESS, FILE, Number, option
 from valleyfill.errors import InputError, RunError
-from valleyfill.gateways import Server
+from valleyfill.processes import process
+from valleyfill.processes.gateways import Server
 from valleyfill_client import StateFileError, connect
 from valleyfill_client.ocpp.settings import ChargerSettings, Site, read_site
 from valleyfill_client.ocpp.store import Store

@@ -154,7 +154,7 @@ def settings(method: Any, rounds: int | None, seed: int | None) -> Settings:
     security,
 )
 def server(server: str, tls: Path | None, insecure: bool) -> Any:
-    from valleyfill.gateways import Server
+    from valleyfill.processes.gateways import Server
 
     tls_for(server, tls, insecure)
     return Server(server, tls, insecure)

@@ -2,11 +2,11 @@ from pathlib import Path
 
 import click
 
-from valleyfill import replay as replaying
 from valleyfill.case import Sources, read_case
 from valleyfill.cli import options
 from valleyfill.cli.finish import finish, progress
 from valleyfill.errors import InputError
+from valleyfill.offline import replay as replaying
 from valleyfill.outputs import check_writable
 from valleyfill_server.machine.settings import Settings
 

@@ -2,14 +2,14 @@ from pathlib import Path
 
 import click
 
-from valleyfill import process
 from valleyfill.case import Sources, read_case
 from valleyfill.cli import options
 from valleyfill.cli.finish import finish, progress
 from valleyfill.errors import InputError
-from valleyfill.gateways import count_gateways
+from valleyfill.online.running import run_case
 from valleyfill.outputs import check_writable
-from valleyfill.running import run_case
+from valleyfill.processes import process
+from valleyfill.processes.gateways import count_gateways
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.machine.settings import Settings
 

@@ -3,14 +3,14 @@ from pathlib import Path
 
 import click
 
-from valleyfill import logs, process
 from valleyfill.case import Sources, read_case
 from valleyfill.cli import options
 from valleyfill.cli.finish import finish
 from valleyfill.cli.options import ADDRESS, FILE, POSITIVE, option
 from valleyfill.errors import InputError
+from valleyfill.online.serving import Site, serve_live, serve_once
 from valleyfill.outputs import check_writable
-from valleyfill.serving import Site, serve_live, serve_once
+from valleyfill.processes import logs, process
 from valleyfill_protos.limits import MAX_EVS_PER_SERVER
 from valleyfill_protos.transport import is_loopback
 from valleyfill_server.machine.settings import Settings

@@ -6,12 +6,12 @@ import click
 import grpc
 from google.protobuf.json_format import MessageToDict
 
-from valleyfill import process
 from valleyfill.cli import options
 from valleyfill.errors import RunError
-from valleyfill.gateways import Server
-from valleyfill.logs import printable
 from valleyfill.outputs.words import amount, at_most, percent_at_most
+from valleyfill.processes import process
+from valleyfill.processes.gateways import Server
+from valleyfill.processes.logs import printable
 from valleyfill_client.runtime.link import refusal_in
 from valleyfill_protos.transport import open_channel
 from valleyfill_protos.v1.operator_pb2 import GetStatusRequest, Status

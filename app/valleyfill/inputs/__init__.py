@@ -7,17 +7,17 @@ and `quantity` pick the columns, and `times` and `numbers` read their cells. `se
 None of it is public API.
 """
 
-from valleyfill.inputs.fleet import FleetFile as FleetFile
-from valleyfill.inputs.fleet import InvalidRow as InvalidRow
-from valleyfill.inputs.fleet import read_fleet as read_fleet
-from valleyfill.inputs.fleet import read_fleet_by_transformer as read_fleet_by_transformer
-from valleyfill.inputs.fleet_columns import FLEET_FIELDS as FLEET_FIELDS
+from valleyfill.inputs.cells.zones import parse_zone as parse_zone
+from valleyfill.inputs.fleet.columns import FLEET_FIELDS as FLEET_FIELDS
+from valleyfill.inputs.fleet.reader import FleetFile as FleetFile
+from valleyfill.inputs.fleet.reader import InvalidRow as InvalidRow
+from valleyfill.inputs.fleet.reader import read_fleet as read_fleet
+from valleyfill.inputs.fleet.reader import read_fleet_by_transformer as read_fleet_by_transformer
 from valleyfill.inputs.horizon import choose_horizon as choose_horizon
-from valleyfill.inputs.series import SeriesFile as SeriesFile
-from valleyfill.inputs.series import read_series as read_series
-from valleyfill.inputs.series import read_series_by_transformer as read_series_by_transformer
+from valleyfill.inputs.series.reader import SeriesFile as SeriesFile
+from valleyfill.inputs.series.reader import read_series as read_series
+from valleyfill.inputs.series.reader import read_series_by_transformer as read_series_by_transformer
 from valleyfill.inputs.settings import BaseOptions as BaseOptions
 from valleyfill.inputs.settings import FleetOptions as FleetOptions
 from valleyfill.inputs.settings import TimeOptions as TimeOptions
-from valleyfill.inputs.times import parse_time as parse_time
-from valleyfill.inputs.zones import parse_zone as parse_zone
+from valleyfill.inputs.times.parsing import parse_time as parse_time

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.series import SeriesFile
-from valleyfill.inputs.timeline import usual_step_s
+from valleyfill.inputs.series.reader import SeriesFile
+from valleyfill.inputs.times.timeline import usual_step_s
 from valleyfill.inputs.wording import count, duration, instant
 from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.request import Request

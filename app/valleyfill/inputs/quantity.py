@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.headers import Column, is_missing
-from valleyfill.inputs.numbers import Mark, is_number, proven_mark, read_numbers
-from valleyfill.inputs.table import Table
-from valleyfill.inputs.times import is_dotted
-from valleyfill.inputs.units import Unit, unit_in
+from valleyfill.inputs.cells.numbers import Mark, is_number, proven_mark, read_numbers
+from valleyfill.inputs.cells.units import Unit, unit_in
+from valleyfill.inputs.tables.headers import Column, is_missing
+from valleyfill.inputs.tables.table import Table
+from valleyfill.inputs.times.parsing import is_dotted
 from valleyfill.inputs.wording import quote, quote_all
 from valleyfill_core.arrays import Floats
 

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from valleyfill import cluster, process
 from valleyfill.errors import RunError
 from valleyfill.loadtest.generator import Load, Tally, generate
-from valleyfill.workers import in_worker
+from valleyfill.processes import cluster, process
+from valleyfill.processes.workers import in_worker
 from valleyfill_protos.transport import is_loopback
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from random import Random
 
 from valleyfill.errors import RunError
-from valleyfill.gateways import Server
 from valleyfill.loadtest.stays import successor
+from valleyfill.processes.gateways import Server
 from valleyfill_client import GatewayError, Request
 from valleyfill_client.runtime.runtime import Runtime
 from valleyfill_protos import wire

@@ -6,10 +6,10 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 
-from valleyfill.gateways import Server, together
 from valleyfill.loadtest.gateway import Faults, Traffic, VirtualGateway
 from valleyfill.loadtest.gauge import check_open_files
 from valleyfill.loadtest.stays import Stays
+from valleyfill.processes.gateways import Server, together
 from valleyfill_client import Origin, Plan, Request, Status
 
 _ROUNDING_S = 0.01

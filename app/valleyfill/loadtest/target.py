@@ -15,10 +15,10 @@ import grpc
 import psutil
 
 from valleyfill.errors import RunError
-from valleyfill.gateways import Server
 from valleyfill.loadtest.gateway import Faults, Traffic, VirtualGateway
 from valleyfill.loadtest.gauge import Gauge, gauge_at
 from valleyfill.loadtest.stays import Stays, successor
+from valleyfill.processes.gateways import Server
 from valleyfill_client import Request
 from valleyfill_client.machine.ev import Setting
 from valleyfill_core.arrays import Floats

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 
 from valleyfill import example
 from valleyfill.errors import InputError, RunError
-from valleyfill.gateways import Server, together
 from valleyfill.loadtest.crew import Crew
 from valleyfill.loadtest.gateway import Faults
 from valleyfill.loadtest.gauge import check_open_files
@@ -15,6 +14,7 @@ from valleyfill.loadtest.generator import Load, Tally
 from valleyfill.loadtest.report import Report, report_of
 from valleyfill.loadtest.stays import Stays
 from valleyfill.loadtest.target import PATIENCE_S, Target, own_server, running_server
+from valleyfill.processes.gateways import Server, together
 from valleyfill_protos.limits import MAX_EVS_PER_GATEWAY
 from valleyfill_server.machine.settings import Settings
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
-from valleyfill.baselines import Windows, on_arrival_kw, random_start_kw
+from valleyfill.outputs.baselines import Windows, on_arrival_kw, random_start_kw
 from valleyfill.outputs.charges import Charges
 from valleyfill_client.plan import Status
 from valleyfill_core.arrays import Floats

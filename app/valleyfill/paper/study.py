@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from valleyfill.offline.planning import negotiate
 from valleyfill.paper.flows import Flow, all_at_once, one_at_a_time
 from valleyfill.paper.setting import Setting
-from valleyfill.planning import negotiate
 from valleyfill_core import draws
 from valleyfill_core.arrays import Floats
 from valleyfill_core.series import Series

@@ -16,8 +16,8 @@ from valleyfill.inputs import (
     read_fleet_by_transformer,
     read_series_by_transformer,
 )
-from valleyfill.inputs.table import read_table
-from valleyfill.inputs.transformers import TRANSFORMER
+from valleyfill.inputs.tables.table import read_table
+from valleyfill.inputs.tables.transformers import TRANSFORMER
 from valleyfill.inputs.wording import count, quote
 from valleyfill.region.jobs import Failure
 from valleyfill_core.request import Request

@@ -10,9 +10,9 @@ from collections.abc import Generator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from valleyfill import process
+from valleyfill.processes import process
+from valleyfill.processes.workers import Worker, WorkerDiedError
 from valleyfill.region.jobs import Failure, Job, T
-from valleyfill.workers import Worker, WorkerDiedError
 
 
 def in_processes(jobs: Mapping[str, Job[T]]) -> Generator[tuple[str, T | Failure]]:

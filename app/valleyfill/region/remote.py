@@ -5,7 +5,7 @@ from collections.abc import Generator, Mapping
 from concurrent.futures import CancelledError
 from typing import Any
 
-from valleyfill import cluster
+from valleyfill.processes import cluster
 from valleyfill.region.jobs import Failure, Job, T
 
 log = logging.getLogger(__name__)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from valleyfill.case import Case
+from valleyfill.offline.planning import negotiate
 from valleyfill.outputs.assessment import Assessment
 from valleyfill.outputs.axis import TimeAxis
 from valleyfill.outputs.load_charts import load_chart
 from valleyfill.outputs.page import Figure
 from valleyfill.outputs.summary import summary_of
 from valleyfill.outputs.tables import load_csv, schedule_csv
-from valleyfill.planning import negotiate
 from valleyfill.region.overload import Overload, overload_of
 from valleyfill_server.machine.settings import Settings
 

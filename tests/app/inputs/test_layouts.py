@@ -9,7 +9,8 @@ import pytest
 
 from tests.app.inputs.clock import grid, hourly, utc
 from valleyfill.errors import InputError
-from valleyfill.inputs import TimeOptions, read_series, sheets
+from valleyfill.inputs import TimeOptions, read_series
+from valleyfill.inputs.tables import sheets
 
 KW = [1.5, 1200, -3]
 NOON = "2024-03-15T12:00"

@@ -15,7 +15,7 @@ from tests.app.inputs import test_fleet, test_layouts
 from tests.app.inputs.clock import utc
 from valleyfill.errors import InputError
 from valleyfill.inputs import TimeOptions, choose_horizon, parse_time, parse_zone
-from valleyfill.inputs.curve import read_curve
+from valleyfill.inputs.fleet.curve import read_curve
 from valleyfill_core.request import Request
 
 # Each example overwrites the one file of its test.

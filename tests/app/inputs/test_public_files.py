@@ -13,7 +13,7 @@ from valleyfill.inputs import (
     read_fleet,
     read_series,
 )
-from valleyfill.inputs.curve import read_curve
+from valleyfill.inputs.fleet.curve import read_curve
 
 DATA = Path(__file__).parents[4] / "shared" / "data"
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the public files are not in ../shared")

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from valleyfill.planning import negotiate
+from valleyfill.offline.planning import negotiate
 from valleyfill.result import Result
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request

@@ -4,7 +4,7 @@ from random import Random
 import numpy as np
 
 from tests.app.outputs.synthetic import MIDNIGHT, ev
-from valleyfill.baselines import Windows, on_arrival_kw, random_start_kw
+from valleyfill.outputs.baselines import Windows, on_arrival_kw, random_start_kw
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Curve
 from valleyfill_core.shape import window

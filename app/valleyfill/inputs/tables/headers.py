@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from valleyfill.inputs.units import Unit, spaced, unit_in
+from valleyfill.inputs.cells.units import Unit, spaced, unit_in
 from valleyfill.inputs.wording import quote
 
 _MISSING = {

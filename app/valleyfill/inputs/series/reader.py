@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.readings import Fault, Readings, take_readings
-from valleyfill.inputs.series_columns import Kind, unfold_days
+from valleyfill.inputs.series.columns import Kind, unfold_days
+from valleyfill.inputs.series.readings import Fault, Readings, take_readings
+from valleyfill.inputs.series.tracing import trace
 from valleyfill.inputs.settings import BaseOptions, TimeOptions
-from valleyfill.inputs.table import read_table
-from valleyfill.inputs.tracing import trace
-from valleyfill.inputs.transformers import TRANSFORMER, refuse_several, rows_by_transformer
+from valleyfill.inputs.tables.table import read_table
+from valleyfill.inputs.tables.transformers import TRANSFORMER, refuse_several, rows_by_transformer
 from valleyfill.inputs.wording import count, first_few, instant, quote
 from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.grid import Grid

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from valleyfill.case import Case, Sources
 from valleyfill.errors import InputError, RunError
-from valleyfill.reloading import Reloader
+from valleyfill.online.reloading import Reloader
 from valleyfill.result import Result, result_of
 from valleyfill_client import Plan, Status
 from valleyfill_core.grid import MAX_SLOTS, Grid

@@ -6,18 +6,18 @@ from pathlib import Path
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.headers import Column
-from valleyfill.inputs.moments import Moment, find_moments, read_moments
+from valleyfill.inputs.cells.zones import EPOCH
 from valleyfill.inputs.quantity import read_quantity
-from valleyfill.inputs.readings import take_readings
-from valleyfill.inputs.series import SeriesFile
-from valleyfill.inputs.series_columns import time_columns, value_columns
+from valleyfill.inputs.series.columns import time_columns, value_columns
+from valleyfill.inputs.series.reader import SeriesFile
+from valleyfill.inputs.series.readings import take_readings
+from valleyfill.inputs.series.tracing import trace
 from valleyfill.inputs.settings import BaseOptions, TimeOptions
-from valleyfill.inputs.table import Table, read_table
-from valleyfill.inputs.timeline import usual_step_s
-from valleyfill.inputs.tracing import trace
+from valleyfill.inputs.tables.headers import Column
+from valleyfill.inputs.tables.table import Table, read_table
+from valleyfill.inputs.times.columns import Moment, find_moments, read_moments
+from valleyfill.inputs.times.timeline import usual_step_s
 from valleyfill.inputs.wording import quote_all
-from valleyfill.inputs.zones import EPOCH
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Curve

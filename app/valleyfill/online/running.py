@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from valleyfill.case import Case
 from valleyfill.errors import RunError
-from valleyfill.gateways import Server, plan_fleet, together
+from valleyfill.processes.gateways import Server, plan_fleet, together
 from valleyfill.result import Result, result_of
 from valleyfill_client import Plan
 from valleyfill_server.driver import Driver

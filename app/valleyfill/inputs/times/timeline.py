@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from valleyfill.inputs.times import Times
-from valleyfill.inputs.zones import localise
+from valleyfill.inputs.cells.zones import localise
+from valleyfill.inputs.times.parsing import Times
 from valleyfill_core.arrays import Bools, Floats, Ints
 from valleyfill_core.series import DAY_S
 

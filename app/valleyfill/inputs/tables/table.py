@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.headers import Column, is_missing, words_of
-from valleyfill.inputs.numbers import is_number
-from valleyfill.inputs.sheets import MAX_ROWS, Row, Sheet, read_sheets, too_many_rows
-from valleyfill.inputs.stamps import is_time
+from valleyfill.inputs.cells.dates import is_time
+from valleyfill.inputs.cells.numbers import is_number
+from valleyfill.inputs.tables.headers import Column, is_missing, words_of
+from valleyfill.inputs.tables.sheets import MAX_ROWS, Row, Sheet, read_sheets, too_many_rows
 from valleyfill.inputs.wording import quote, quote_all
 from valleyfill_core.arrays import Ints
 

@@ -1,8 +1,8 @@
 """The `transformer` column, by which one file serves a whole region."""
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.headers import Column
-from valleyfill.inputs.table import Table
+from valleyfill.inputs.tables.headers import Column
+from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.wording import first_few, quote
 from valleyfill_core.arrays import Ints
 

@@ -20,8 +20,8 @@ from functools import partial
 from queue import SimpleQueue
 from typing import Any, ParamSpec, TypeVar, cast
 
-from valleyfill import logs, process
 from valleyfill.errors import InputError, RunError
+from valleyfill.processes import logs, process
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -10,11 +10,11 @@ from itertools import islice
 from pathlib import Path
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.numbers import is_number
-from valleyfill.inputs.records import is_json, json_rows
-from valleyfill.inputs.stamps import is_time
+from valleyfill.inputs.cells.dates import is_time
+from valleyfill.inputs.cells.numbers import is_number
+from valleyfill.inputs.tables.records import is_json, json_rows
+from valleyfill.inputs.tables.workbook import workbook_sheets
 from valleyfill.inputs.wording import printable
-from valleyfill.inputs.workbook import workbook_sheets
 
 MAX_BYTES = 200_000_000
 MAX_ROWS = 3_000_000

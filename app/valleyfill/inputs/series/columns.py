@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Literal
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.headers import Column
-from valleyfill.inputs.moments import Moment, find_moments
-from valleyfill.inputs.numbers import is_number
-from valleyfill.inputs.stamps import is_time, read_stamp
-from valleyfill.inputs.table import Table
-from valleyfill.inputs.units import UNITS
+from valleyfill.inputs.cells.dates import is_time, read_stamp
+from valleyfill.inputs.cells.numbers import is_number
+from valleyfill.inputs.cells.units import UNITS
+from valleyfill.inputs.tables.headers import Column
+from valleyfill.inputs.tables.table import Table
+from valleyfill.inputs.times.columns import Moment, find_moments
 from valleyfill.inputs.wording import quote, quote_all
 
 Kind = Literal["base", "target", "limit", "prices"]

@@ -11,8 +11,8 @@ from random import Random
 import numpy as np
 from numpy.typing import ArrayLike
 
+from valleyfill.offline.virtual import Street
 from valleyfill.result import Result, result_of
-from valleyfill.virtual import Street
 from valleyfill_client.plan import Plan
 from valleyfill_core.arrays import Floats
 from valleyfill_core.cost import Cost

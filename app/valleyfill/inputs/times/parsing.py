@@ -9,10 +9,10 @@ from itertools import chain
 import numpy as np
 
 from valleyfill.errors import InputError
+from valleyfill.inputs.cells.dates import read_stamp
+from valleyfill.inputs.cells.zones import localise, offset_s
 from valleyfill.inputs.settings import DateOrder, TimeOptions
-from valleyfill.inputs.stamps import read_stamp
 from valleyfill.inputs.wording import quote
-from valleyfill.inputs.zones import localise, offset_s
 from valleyfill_core.arrays import Bools, Floats, Ints
 
 _DOTTED = re.compile(r"\d\d?\. ?\d\d?\. ?\d\d")

@@ -13,9 +13,9 @@ from random import Random
 import numpy as np
 
 from valleyfill.case import Case
-from valleyfill.planning import negotiate
+from valleyfill.offline.planning import negotiate
+from valleyfill.offline.virtual import Street
 from valleyfill.result import Result
-from valleyfill.virtual import Street
 from valleyfill_client import Plan, Request, Status
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import MAX_SLOTS, Grid

@@ -11,7 +11,7 @@ from functools import lru_cache
 from math import isnan, nan
 from typing import NamedTuple
 
-from valleyfill.inputs.zones import EPOCH, cell_zone, offset_s
+from valleyfill.inputs.cells.zones import EPOCH, cell_zone, offset_s
 from valleyfill_core.series import DAY_S
 
 

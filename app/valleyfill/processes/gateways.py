@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from valleyfill import process
 from valleyfill.errors import InputError, RunError
-from valleyfill.workers import in_worker
+from valleyfill.processes import process
+from valleyfill.processes.workers import in_worker
 from valleyfill_client import GatewayError, OutsideHorizonError, Plan, Request, connect
 from valleyfill_protos.limits import MAX_EVS_PER_GATEWAY
 

@@ -7,16 +7,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.headers import Column
-from valleyfill.inputs.moments import Moment, find_moments, read_moments
+from valleyfill.inputs.cells.units import KW, KWH, UNITS, Unit
 from valleyfill.inputs.quantity import Quantity, read_quantity
-from valleyfill.inputs.series_columns import Kind, time_columns, value_column
+from valleyfill.inputs.series.columns import Kind, time_columns, value_column
 from valleyfill.inputs.settings import BaseOptions, TimeOptions
-from valleyfill.inputs.table import Table
-from valleyfill.inputs.timeline import stated_lengths_s, usual_step_s
-from valleyfill.inputs.times import Times
-from valleyfill.inputs.transformers import TRANSFORMER
-from valleyfill.inputs.units import KW, KWH, UNITS, Unit
+from valleyfill.inputs.tables.headers import Column
+from valleyfill.inputs.tables.table import Table
+from valleyfill.inputs.tables.transformers import TRANSFORMER
+from valleyfill.inputs.times.columns import Moment, find_moments, read_moments
+from valleyfill.inputs.times.parsing import Times
+from valleyfill.inputs.times.timeline import stated_lengths_s, usual_step_s
 from valleyfill.inputs.wording import quote
 from valleyfill_core.arrays import Floats
 from valleyfill_core.series import DAY_S

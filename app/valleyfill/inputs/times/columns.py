@@ -9,13 +9,13 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from valleyfill.inputs.headers import Column
+from valleyfill.inputs.cells.dates import is_time, read_stamp, split_interval
+from valleyfill.inputs.cells.units import spaced
+from valleyfill.inputs.cells.zones import EPOCH, cell_zone, header_zone, offset_s
 from valleyfill.inputs.settings import DateOrder, Labels
-from valleyfill.inputs.stamps import is_time, read_stamp, split_interval
-from valleyfill.inputs.table import Table
-from valleyfill.inputs.times import Times, read_times
-from valleyfill.inputs.units import spaced
-from valleyfill.inputs.zones import EPOCH, cell_zone, header_zone, offset_s
+from valleyfill.inputs.tables.headers import Column
+from valleyfill.inputs.tables.table import Table
+from valleyfill.inputs.times.parsing import Times, read_times
 
 ARRIVAL = r"plug(ged)? ?in\w*|connect(ed|ion)?(time)?|arriv\w+|ankunft\w*|eingesteckt|ankomst"
 DEPARTURE = (

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.headers import Column
-from valleyfill.inputs.moments import ARRIVAL, DEPARTURE, Moment, find_moments
-from valleyfill.inputs.numbers import is_number
+from valleyfill.inputs.cells.numbers import is_number
 from valleyfill.inputs.settings import Labels
-from valleyfill.inputs.table import Table
-from valleyfill.inputs.transformers import TRANSFORMER
+from valleyfill.inputs.tables.headers import Column
+from valleyfill.inputs.tables.table import Table
+from valleyfill.inputs.tables.transformers import TRANSFORMER
+from valleyfill.inputs.times.columns import ARRIVAL, DEPARTURE, Moment, find_moments
 from valleyfill.inputs.wording import first_few, quote
 
 FLEET_FIELDS = ("ev_id", "plug_in", "deadline", "energy_kwh", "power_kw", "curve", "transformer")

@@ -7,11 +7,11 @@ from datetime import UTC, datetime
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.headers import is_missing
-from valleyfill.inputs.moments import Moment, read_moments
 from valleyfill.inputs.settings import TimeOptions
-from valleyfill.inputs.table import Table
-from valleyfill.inputs.times import Times
+from valleyfill.inputs.tables.headers import is_missing
+from valleyfill.inputs.tables.table import Table
+from valleyfill.inputs.times.columns import Moment, read_moments
+from valleyfill.inputs.times.parsing import Times
 from valleyfill.inputs.wording import quote
 from valleyfill_core.series import DAY_S
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs import timeline
-from valleyfill.inputs.readings import Fault, Readings
-from valleyfill.inputs.timeline import SHORT_GAP_S, Pieces
+from valleyfill.inputs.series.readings import Fault, Readings
+from valleyfill.inputs.times import timeline
+from valleyfill.inputs.times.timeline import SHORT_GAP_S, Pieces
 from valleyfill.inputs.wording import duration, instant, quote
 from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.series import DAY_S, Daily, Series

@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.curve import read_curve
-from valleyfill.inputs.fleet_columns import fleet_columns, no_column
-from valleyfill.inputs.headers import Column, is_missing
+from valleyfill.inputs.cells.units import KW, KWH, Unit
+from valleyfill.inputs.fleet.columns import fleet_columns, no_column
+from valleyfill.inputs.fleet.curve import read_curve
+from valleyfill.inputs.fleet.stays import Stays
 from valleyfill.inputs.quantity import Quantity, read_quantity
 from valleyfill.inputs.settings import FleetOptions, TimeOptions
-from valleyfill.inputs.stays import Stays
-from valleyfill.inputs.table import Table, read_table
-from valleyfill.inputs.transformers import refuse_several, rows_by_transformer
-from valleyfill.inputs.units import KW, KWH, Unit
+from valleyfill.inputs.tables.headers import Column, is_missing
+from valleyfill.inputs.tables.table import Table, read_table
+from valleyfill.inputs.tables.transformers import refuse_several, rows_by_transformer
 from valleyfill.inputs.wording import count, first_few, quote
 from valleyfill_core.request import Curve, Request
 

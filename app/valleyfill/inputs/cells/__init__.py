@@ -1,0 +1,1 @@
+"""Stage 1: how a cell spells a number, a date, a zone or a unit."""

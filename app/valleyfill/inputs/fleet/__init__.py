@@ -1,0 +1,1 @@
+"""Stage 4, for EVs: from times and quantities to requests."""

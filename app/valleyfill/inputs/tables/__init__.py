@@ -1,0 +1,1 @@
+"""Stage 2: from a file to a table with a header."""

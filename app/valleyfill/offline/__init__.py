@@ -1,0 +1,1 @@
+"""Negotiations in memory, on a virtual clock."""

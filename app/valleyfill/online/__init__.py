@@ -1,0 +1,1 @@
+"""Negotiations over real sockets, on the real clock."""
