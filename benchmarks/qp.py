@@ -22,9 +22,9 @@ import numpy as np  # noqa: E402
 from scipy.optimize import nnls  # noqa: E402
 
 from valleyfill import example  # noqa: E402
-from valleyfill_core import qp, qp_batch  # noqa: E402
 from valleyfill_core.arrays import Floats, Ints  # noqa: E402
 from valleyfill_core.cost import Quadratic  # noqa: E402
+from valleyfill_core.ev import qp, qp_batch  # noqa: E402
 from valleyfill_core.ev.fleet import Fleet  # noqa: E402
 from valleyfill_core.ev.step import Step  # noqa: E402
 from valleyfill_core.shape import Window, window  # noqa: E402

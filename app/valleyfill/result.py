@@ -51,8 +51,8 @@ def result_of(
 ) -> Result:
     """The result of a transformer that has finished its fixed horizon."""
     outlook, outcome = transformer.outlook, transformer.outcome
-    members = transformer.roster.members.values()
-    ev_kw = footprint.load_w(members, outlook.grid) / 1000
+    evs = transformer.roster.evs.values()
+    ev_kw = footprint.load_w(evs, outlook.grid) / 1000
     rounds = len(outcome.rounds) if outcome else 0
     # An EV may since have left, or have taken a start of its own.
     if outcome and not np.allclose(
@@ -65,7 +65,7 @@ def result_of(
         outlook=outlook,
         plans=plans,
         ev_kw=ev_kw,
-        cost=transformer.forecast.cost(outlook, footprint.mean_kw(members, outlook.grid)),
+        cost=transformer.forecast.cost(outlook, footprint.mean_kw(evs, outlook.grid)),
         outcome=outcome,
         requests=requests,
         rounds=rounds,

@@ -59,7 +59,7 @@ class Gateway:
         clock: Callable[[], float],
     ) -> None:
         self._runtime = Runtime(address, tls, state_file, probes, clock, self._on_change)
-        self._evs = {ev_id: Ev(self, ev_id) for ev_id in self._runtime.machine.cars}
+        self._evs = {ev_id: Ev(self, ev_id) for ev_id in self._runtime.machine.evs}
 
     @property
     def connected(self) -> bool:
@@ -109,7 +109,7 @@ class Ev:
 
     @property
     def request(self) -> Request:
-        return self._machine().cars[self._ev_id].request
+        return self._machine().evs[self._ev_id].request
 
     async def plan(self) -> Plan:
         """The present plan, after waiting for one if there is none.

@@ -69,7 +69,7 @@ class View:
     offers: tuple[Offer, ...] = ()
 
 
-class Vehicle(NamedTuple):
+class Declaration(NamedTuple):
     ev_id: str
     revision: int
     shape_w: tuple[int, ...] = ()
@@ -85,7 +85,7 @@ class Vehicle(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class Update:
     sequence: int
-    vehicles: tuple[Vehicle, ...]
+    declarations: tuple[Declaration, ...]
 
 
 @dataclass(frozen=True, eq=False, slots=True)

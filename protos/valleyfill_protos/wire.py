@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from valleyfill_protos import limits
 from valleyfill_protos.messages import (
     Answer,
+    Declaration,
     Floats,
     GridFields,
     Ints,
@@ -20,7 +21,6 @@ from valleyfill_protos.messages import (
     Reply,
     Round,
     Update,
-    Vehicle,
     Verdict,
     View,
 )
@@ -66,7 +66,7 @@ def encode_reply(reply: Reply) -> pb.Reply:
     message = pb.Reply(session=reply.session)
     if update := reply.update:
         message.update.sequence = update.sequence
-        message.update.vehicles.extend(map(encode_vehicle, update.vehicles))
+        message.update.vehicles.extend(map(encode_declaration, update.declarations))
     if answer := reply.answer:
         message.answer.negotiation, message.answer.round = answer.negotiation, answer.round
         message.answer.starts.extend(answer.starts.tolist())
@@ -106,41 +106,41 @@ def decode_offer(offer: pb.Offer) -> Offer:
     )
 
 
-def encode_vehicle(vehicle: Vehicle) -> pb.Vehicle:
+def encode_declaration(declared: Declaration) -> pb.Vehicle:
     return pb.Vehicle(
-        ev_id=vehicle.ev_id,
-        revision=vehicle.revision,
-        shape_w=vehicle.shape_w,
-        peak_w=vehicle.peak_w,
-        short_wh=vehicle.short_wh,
-        start_s=vehicle.start_s,
-        pinned=vehicle.pinned,
-        urgent_s=vehicle.urgent_s,
-        offer_seen=vehicle.offer_seen,
-        left=vehicle.left,
+        ev_id=declared.ev_id,
+        revision=declared.revision,
+        shape_w=declared.shape_w,
+        peak_w=declared.peak_w,
+        short_wh=declared.short_wh,
+        start_s=declared.start_s,
+        pinned=declared.pinned,
+        urgent_s=declared.urgent_s,
+        offer_seen=declared.offer_seen,
+        left=declared.left,
     )
 
 
-def decode_vehicle(vehicle: pb.Vehicle) -> Vehicle:
-    ev_id, peak_w, short_wh = vehicle.ev_id, vehicle.peak_w, vehicle.short_wh
+def decode_declaration(declared: pb.Vehicle) -> Declaration:
+    ev_id, peak_w, short_wh = declared.ev_id, declared.peak_w, declared.short_wh
     _check(0 < len(ev_id.encode()) <= limits.MAX_ID_BYTES, "an id is empty or too long")
-    _within(len(sent_w := vehicle.shape_w), limits.MAX_SLOTS, "slots in a shape")
+    _within(len(sent_w := declared.shape_w), limits.MAX_SLOTS, "slots in a shape")
     _within(peak_w, limits.MAX_POWER_W, "watts for one EV")
     # Most entries of a shape are its peak. Sharing that one object saves most of a shape's memory.
     shape_w = tuple([peak_w if watts == peak_w else watts for watts in sent_w[:]])
     _check(not shape_w or 0 < max(shape_w) <= peak_w, "a shape is zero or above its peak")
     _check(0 <= short_wh < math.inf, "short_wh is negative or not finite")
-    return Vehicle(
+    return Declaration(
         ev_id,
-        vehicle.revision,
+        declared.revision,
         shape_w,
         peak_w,
         short_wh,
-        _time(vehicle.start_s) if vehicle.HasField("start_s") else None,
-        vehicle.pinned,
-        _time(vehicle.urgent_s) if vehicle.HasField("urgent_s") else None,
-        vehicle.offer_seen,
-        vehicle.left,
+        _time(declared.start_s) if declared.HasField("start_s") else None,
+        declared.pinned,
+        _time(declared.urgent_s) if declared.HasField("urgent_s") else None,
+        declared.offer_seen,
+        declared.left,
     )
 
 
@@ -148,11 +148,11 @@ def _decode_update(update: pb.Update) -> Update:
     # An update may name as many EVs that have left as it names present ones.
     _within(len(update.vehicles), 2 * limits.MAX_EVS_PER_GATEWAY, "EVs in one update")
     sent = update.vehicles[:]
-    shape_slots = sum([len(vehicle.shape_w) for vehicle in sent])
+    shape_slots = sum([len(declared.shape_w) for declared in sent])
     _within(shape_slots, limits.MAX_SHAPE_SLOTS_PER_GATEWAY, "shape slots in one update")
-    vehicles = tuple(map(decode_vehicle, sent))
-    _check(len({v.ev_id for v in vehicles}) == len(vehicles), "an update names an EV twice")
-    return Update(update.sequence, vehicles)
+    declarations = tuple(map(decode_declaration, sent))
+    _check(len({v.ev_id for v in declarations}) == len(declarations), "an update names an EV twice")
+    return Update(update.sequence, declarations)
 
 
 def _decode_answer(answer: pb.Answer) -> Answer:

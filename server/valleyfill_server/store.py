@@ -11,10 +11,10 @@ from typing import Any, cast
 import numpy as np
 
 from valleyfill_core.series import Series
-from valleyfill_protos.messages import Offer, Vehicle, Verdict
+from valleyfill_protos.messages import Declaration, Offer, Verdict
 from valleyfill_server.machine.forecast import Part
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
-from valleyfill_server.machine.roster import Member
+from valleyfill_server.machine.roster import EvRecord
 from valleyfill_server.machine.state import State
 
 FORMAT_VERSION = 1
@@ -70,7 +70,7 @@ class Store:
         return State(
             facts.get("issued", 0),
             facts.get("since_s"),
-            {ev_id: _member(record) for ev_id, record in records["ev"].items()},
+            {ev_id: _ev(record) for ev_id, record in records["ev"].items()},
             {int(time_s): np.array(load_w) for time_s, load_w in records["arrivals"].items()},
             {
                 cast(Part, part): (
@@ -141,8 +141,8 @@ class Store:
         yield "fact", "since_s", change.since_s
         if change.outcome:
             yield "fact", "outcome", asdict(change.outcome)
-        for ev_id, member in change.members.items():
-            yield "ev", ev_id, member and _member_record(member)
+        for ev_id, ev in change.evs.items():
+            yield "ev", ev_id, ev and _ev_record(ev)
         for time_s, load_w in change.arrivals.items():
             yield "arrivals", str(time_s), None if load_w is None else load_w.tolist()
         for part, forecast in change.forecasts.items():
@@ -158,15 +158,15 @@ def _forecast_record(series: Series, overrides: str) -> dict[str, object]:
     return {"edges_s": edges_s, "values": values, "overrides": overrides}
 
 
-def _member_record(member: Member) -> dict[str, object]:
-    offer = member.offer and member.offer._asdict()
-    return {"vehicle": member.vehicle._asdict(), "joined_s": member.joined_s, "offer": offer}
+def _ev_record(ev: EvRecord) -> dict[str, object]:
+    offer = ev.offer and ev.offer._asdict()
+    return {"vehicle": ev.declared._asdict(), "joined_s": ev.joined_s, "offer": offer}
 
 
-def _member(record: dict[str, Any]) -> Member:
-    vehicle, offer = record["vehicle"], record["offer"]
-    return Member(
-        Vehicle(**vehicle | {"shape_w": tuple(vehicle["shape_w"])}),
+def _ev(record: dict[str, Any]) -> EvRecord:
+    declared, offer = record["vehicle"], record["offer"]
+    return EvRecord(
+        Declaration(**declared | {"shape_w": tuple(declared["shape_w"])}),
         record["joined_s"],
         offer and Offer(**offer | {"verdict": Verdict(offer["verdict"])}),
     )

@@ -102,7 +102,7 @@ async def test_a_live_server_plans_the_virtual_evs_and_is_then_rid_of_them():
     # Its clock is far from the gateways'.
     async with street.serving(street.clock_from(17), round_timeout_s=60) as (driver, address):
         report = await run(server=Server(address), faults=Faults(churn=0.5))
-        assert driver.transformer.roster.members == {}
+        assert driver.transformer.roster.evs == {}
     assert report.passed and report.statuses == {"scheduled": 12}
     assert report.replaced and report.bytes_down > report.bytes_up > 0
 
@@ -110,26 +110,26 @@ async def test_a_live_server_plans_the_virtual_evs_and_is_then_rid_of_them():
 async def test_a_live_server_is_rid_of_them_even_if_a_worker_dies():
     async def dying(*job):
         await generate(*job)
-        left_behind.extend(driver.transformer.roster.members)
+        left_behind.extend(driver.transformer.roster.evs)
         raise RunError("a client process died")
 
     left_behind = []
     async with street.serving(time.time, round_timeout_s=60) as (driver, address):
         with pytest.raises(RunError, match="died"):
             await run(server=Server(address), crew=Crew(1, dying))
-        assert driver.transformer.roster.members == {}
+        assert driver.transformer.roster.evs == {}
     assert len(left_behind) == 12 and all(i.startswith("loadtest-") for i in left_behind)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")
 async def test_a_live_server_is_rid_of_them_after_ctrl_c():
     async with street.serving(time.time, round_timeout_s=60) as (driver, address):
-        members = driver.transformer.roster.members
+        evs = driver.transformer.roster.evs
         flags = ("--server", address, "--evs", 5, "--connections", 1, "--loss", 1)
         with started("loadtest", *flags) as test:
-            await street.until(driver, lambda: len(members) == 5)
+            await street.until(driver, lambda: len(evs) == 5)
             test.send_signal(signal.SIGINT)
-            await street.until(driver, lambda: not members)
+            await street.until(driver, lambda: not evs)
 
 
 async def test_the_stays_fit_the_short_horizon_of_a_server_that_plans_once(tmp_path):

@@ -42,7 +42,7 @@ async def test_an_ev_follows_its_plan_until_it_is_unplugged():
         assert (await anext(changes)).origin == Origin.IMMEDIATE
         ev.unplug()
         assert [plan async for plan in changes] == []
-        await until(driver, lambda: not driver.transformer.roster.members)
+        await until(driver, lambda: not driver.transformer.roster.evs)
         with pytest.raises(ClosedError, match="unplugged"):
             await ev.plan()
 
@@ -54,9 +54,9 @@ async def test_a_gateway_waits_for_its_server_and_outlasts_it():
         async with serving(clock, address):
             assert (await ev.plan()).start == at(26)
         async with serving(clock, address) as (driver, _):
-            members = driver.transformer.roster.members
-            await until(driver, lambda: "a" in members)
-            assert members["a"].start_s == at(26).timestamp()
+            evs = driver.transformer.roster.evs
+            await until(driver, lambda: "a" in evs)
+            assert evs["a"].start_s == at(26).timestamp()
 
 
 async def test_without_a_server_evs_choose_random_starts_say_so_and_report_them(caplog):
@@ -70,9 +70,9 @@ async def test_without_a_server_evs_choose_random_starts_say_so_and_report_them(
         assert len({plan.start for plan in plans}) > 5
         assert caplog.text.count("chose its own start") == 20
         async with serving(lambda: now_s[0], address, gather_s=100) as (driver, _):
-            members = driver.transformer.roster.members
-            await until(driver, lambda: members)
-            assert [members[p.ev_id].start_s for p in plans] == [p.start.timestamp() for p in plans]
+            evs = driver.transformer.roster.evs
+            await until(driver, lambda: evs)
+            assert [evs[p.ev_id].start_s for p in plans] == [p.start.timestamp() for p in plans]
 
 
 @pytest.mark.parametrize("hours_off", [-1, 3])
@@ -85,7 +85,7 @@ async def test_a_clock_that_is_off_still_hits_the_valley(hours_off):
             request(plug_in=18 + hours_off, deadline=31 + hours_off)
         ).plan()
         assert abs(plan.start - at(26 + hours_off)) <= timedelta(seconds=2)
-        assert driver.transformer.roster.members["a"].start_s == at(26).timestamp()
+        assert driver.transformer.roster.evs["a"].start_s == at(26).timestamp()
 
 
 async def test_each_error_has_its_type(monkeypatch):

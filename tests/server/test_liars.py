@@ -10,7 +10,7 @@ from tests.street import at, request, transformer, valley
 from valleyfill_client import Status
 from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_protos import limits, wire
-from valleyfill_protos.messages import Answer, ProtocolError, Reply, Update, Vehicle
+from valleyfill_protos.messages import Answer, Declaration, ProtocolError, Reply, Update
 from valleyfill_server.store import Store
 
 
@@ -19,13 +19,13 @@ def nonsense(random, view, now_s, sequence):
         near_s = now_s + random.choice([0, 900, 0.5]) * random.randint(-300, 300)
         return random.choice([None, None, 0, limits.MAX_TIME_S, near_s])
 
-    def vehicle(ev_id):
+    def declared(ev_id):
         peak_w = random.choice([1, 7000, limits.MAX_POWER_W])
         shape_w = [random.choice([0, 1, peak_w]) for _ in range(random.choice([0, 1, 5, 192, 999]))]
         flags = {name: random.random() < 0.2 for name in ("pinned", "left")}
         seen = random.choice([0, *(offer.number for offer in view.offers)])
         times = {"start_s": time_s(), "urgent_s": time_s()}
-        return Vehicle(
+        return Declaration(
             ev_id, random.randrange(2), shape_w, peak_w, offer_seen=seen, **flags, **times
         )
 
@@ -34,7 +34,7 @@ def nonsense(random, view, now_s, sequence):
         stay = np.array([random.choice([0, 0.5, 1]) for _ in view.ev_ids])
         answer = Answer(view.round.negotiation, view.round.number, slots[0], stay, slots[1])
         return Reply(view.session, answer=answer)
-    return Reply(view.session, Update(sequence, tuple(map(vehicle, random.sample("xyz", 2)))))
+    return Reply(view.session, Update(sequence, tuple(map(declared, random.sample("xyz", 2)))))
 
 
 @pytest.mark.parametrize("seed", range(16))

@@ -52,7 +52,7 @@ class Evening(Street):
 
     def counted_kw(self, hour):
         grid = self.transformer.outlook.grid
-        reserved_w = footprint.reserved_w(self.transformer.roster.members.values(), grid)
+        reserved_w = footprint.reserved_w(self.transformer.roster.evs.values(), grid)
         return reserved_w[grid.floor(at(hour).timestamp())] / 1000
 
 
@@ -145,7 +145,7 @@ def test_plugging_in_again_negotiates_anew():
     evening.wait(8.5)
     evening.unplug("a")
     evening.wait(20)
-    assert evening.transformer.roster.members == {}
+    assert evening.transformer.roster.evs == {}
     assert evening.arrive(plug_in=20, deadline=33).start == at(26)
 
 

@@ -10,7 +10,7 @@ from tests.street import at, request, transformer
 from valleyfill_client import Status, SupersededError
 from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_protos import wire
-from valleyfill_protos.messages import Answer, Reply, Update, Vehicle, Verdict
+from valleyfill_protos.messages import Answer, Declaration, Reply, Update, Verdict
 from valleyfill_server.machine.barrier import MOST_MISSES, SECOND_CHANCES
 
 
@@ -47,7 +47,7 @@ class Table:
                 self.now_s = min(server.due_s, end_s)
 
     def starts(self):
-        return {ev_id: member.start_s for ev_id, member in self.server.roster.members.items()}
+        return {ev_id: ev.start_s for ev_id, ev in self.server.roster.evs.items()}
 
     def timeouts(self):
         return sum(record.timeouts for record in self.server.outcome.rounds)
@@ -63,7 +63,7 @@ def test_a_silent_gateway_costs_a_few_timeouts_and_its_ev_is_dropped():
     table, odd = crowded(method="dsc")
     table.run(lambda session, reply: [] if session is odd and reply.answer else [reply])
     assert (len(table.server.outcome.rounds), table.timeouts()) == (20, MOST_MISSES)
-    assert table.server.roster.members["odd"].refusal == Verdict.DROPPED
+    assert table.server.roster.evs["odd"].refusal == Verdict.DROPPED
     assert table.gateways[odd].plan("odd").status == Status.DROPPED
 
 
@@ -136,15 +136,15 @@ def test_a_session_with_only_some_evs_of_a_closed_one_is_not_shown_the_others():
     table.server.close(old)
     new = table.join(request("a"))
     table.run(seconds=1)
-    assert list(new.members) == ["a"]
+    assert list(new.evs) == ["a"]
     assert table.server.view(new, table.now_s).ev_ids == []
 
 
 def test_an_ev_whose_charge_outlasts_the_horizon_may_abstain():
     table = Table(expect=1)
     server, session = table.server, table.server.open("raw")
-    vehicle = Vehicle("long", 1, (7000,) * (server.outlook.grid.slots + 5), 7000)
-    server.receive(session, Reply("raw", Update(1, (vehicle,))), table.now_s)
+    declared = Declaration("long", 1, (7000,) * (server.outlook.grid.slots + 5), 7000)
+    server.receive(session, Reply("raw", Update(1, (declared,))), table.now_s)
     server.advance(table.now_s)
     round_, none = server.negotiation.round, np.array([-1])
     answer = Answer(round_.negotiation, round_.number, none, np.zeros(1), none)
@@ -183,7 +183,7 @@ def test_a_gateway_that_lost_its_memory_gets_the_same_start_back():
     table = Table(live=True)
     old = table.join(request(energy_kwh=1.75))  # Eight slots of the valley suit it equally.
     table.run(seconds=1)
-    table.server.roster.offer(table.server.roster.members["a"], Verdict.GRANTED, at(27).timestamp())
+    table.server.roster.offer(table.server.roster.evs["a"], Verdict.GRANTED, at(27).timestamp())
     table.run(seconds=1)
     table.server.close(old)
     new = table.join(request(energy_kwh=1.75))

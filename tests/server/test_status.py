@@ -12,7 +12,7 @@ import pytest
 from tests.street import HOUR_S, at, request, transformer, valley
 from valleyfill.offline.virtual import Street
 from valleyfill_core.series import Daily, Series
-from valleyfill_protos.messages import Reply, Update, Vehicle
+from valleyfill_protos.messages import Declaration, Reply, Update
 from valleyfill_server.driver import Driver
 from valleyfill_server.monitor import monitor as monitoring
 from valleyfill_server.monitor.census import Census
@@ -28,10 +28,10 @@ def watched(*requests, forecast=None, **settings):
     return street, Monitor(Driver(street.transformer, clock=lambda: street.now_s))
 
 
-def declare(street, *vehicles):
+def declare(street, *declarations):
     """From a gateway that then falls silent."""
     session = street.transformer.open("silent")
-    street.transformer.receive(session, Reply("silent", Update(1, vehicles)), street.now_s)
+    street.transformer.receive(session, Reply("silent", Update(1, declarations)), street.now_s)
     street.transformer.advance(street.now_s)
 
 
@@ -78,7 +78,7 @@ async def test_a_fixed_horizon_ignores_the_clock():
 
 async def test_it_shows_an_open_round_and_then_who_was_dropped():
     street, monitor = watched(live=False, expect=1)
-    declare(street, Vehicle("mute", 1, (7000,), 7000))
+    declare(street, Declaration("mute", 1, (7000,), 7000))
     status = await monitor.status()
     assert (status.phase, status.round, status.evs["waiting"]) == ("negotiating", 1, 1)
     while street.transformer.negotiation:
@@ -100,7 +100,7 @@ async def test_it_warns_of_a_base_load_over_the_limit_and_of_unplaced_evs():
 @pytest.mark.parametrize(("limit_kw", "topics"), [(27, []), (26.999, ["evs_over_limit"])])
 async def test_it_warns_of_a_charge_that_breaks_the_limit(limit_kw, topics):
     street, monitor = watched(forecast=valley(limit_kw))
-    declare(street, Vehicle("own", 1, (1000,), 7000, start_s=EVENING_S, pinned=True))
+    declare(street, Declaration("own", 1, (1000,), 7000, start_s=EVENING_S, pinned=True))
     assert list((await monitor.status()).warnings) == topics
 
 
@@ -135,7 +135,7 @@ def batches(monkeypatch):
 
 async def test_many_callers_share_one_census_which_yields_between_batches(batches):
     street, monitor = watched()
-    declare(street, *(Vehicle(str(number), 1, (7000,), 7000) for number in range(1200)))
+    declare(street, *(Declaration(str(number), 1, (7000,), 7000) for number in range(1200)))
     callers, seen = asyncio.gather(*(monitor.status() for _ in range(20))), set()
     while not callers.done():
         seen.add(len(batches))
@@ -150,7 +150,7 @@ async def test_after_a_costly_census_callers_get_that_one(batches, monkeypatch):
     monkeypatch.setattr(monitoring, "time", clocks)
     monkeypatch.setattr(monitoring, "PATIENCE_S", 0.01)
     street, monitor = watched()
-    declare(street, Vehicle("a", 1, (7000,), 7000))
+    declare(street, Declaration("a", 1, (7000,), 7000))
     await monitor.status()
     monitor.driver.set_fault("store", "the disk is full")
     status = await monitor.status()

@@ -9,8 +9,8 @@ import pytest
 from tests.street import at, clock_from, request, serving, transformer, until, valley
 from valleyfill_client import Status, connect
 from valleyfill_core.series import Series
-from valleyfill_protos.messages import Offer, Vehicle, Verdict
-from valleyfill_server.machine.roster import Member
+from valleyfill_protos.messages import Declaration, Offer, Verdict
+from valleyfill_server.machine.roster import EvRecord
 from valleyfill_server.machine.state import State
 from valleyfill_server.store import Store, StoreError
 
@@ -25,11 +25,9 @@ def path(tmp_path):
 def test_a_store_of_format_1_opens_whole(path):
     with closing(Store(path, "sample")) as store:
         state = store.load()
-    member = state.members["'; DROP TABLE records; -- é"]
-    assert member.vehicle == Vehicle(
-        member.vehicle.ev_id, 2**64 - 1, (7000, 3500), 7000, 1.5, 900.0
-    )
-    assert (member.joined_s, member.offer.verdict, member.start_s) == (60, Verdict.GRANTED, 1800)
+    ev = state.evs["'; DROP TABLE records; -- é"]
+    assert ev.declared == Declaration(ev.declared.ev_id, 2**64 - 1, (7000, 3500), 7000, 1.5, 900.0)
+    assert (ev.joined_s, ev.offer.verdict, ev.start_s) == (60, Verdict.GRANTED, 1800)
     assert (state.issued, state.since_s, state.arrivals[900].tolist()) == (7, 30, [0, 7000])
     limit, overrides = state.forecasts["limit"]
     assert (limit.edges_s.tolist(), limit.values.tolist(), overrides) == ([0, 900], [50], "")
@@ -97,16 +95,16 @@ def fill_disk(store):
 
 
 def test_a_full_disk_commits_nothing_and_loses_nothing(path):
-    members = {
-        str(n): Member(Vehicle(str(n), 1), 0, Offer(str(n), 1, 8, Verdict.GRANTED))
+    evs = {
+        str(n): EvRecord(Declaration(str(n), 1), 0, Offer(str(n), 1, 8, Verdict.GRANTED))
         for n in range(99)
     }
     with closing(Store(path, "sample")) as store:
         fill_disk(store)
         with pytest.raises(StoreError, match="full"):
-            store.save(State(8, members=members))
+            store.save(State(8, evs=evs))
     with closing(Store(path, "sample")) as store:
-        assert (store.load().issued, len(store.load().members)) == (7, 1)
+        assert (store.load().issued, len(store.load().evs)) == (7, 1)
 
 
 async def test_no_plan_is_announced_while_the_disk_is_full(tmp_path):
@@ -123,7 +121,7 @@ async def test_no_plan_is_announced_while_the_disk_is_full(tmp_path):
         assert driver.transformer.view(session, clock()).offers == ()
         store._db.execute("PRAGMA max_page_count = 1000")
         assert {(await ev.plan()).status for ev in evs} == {Status.SCHEDULED}
-    assert (len(store.load().members), driver.faults) == (40, {})
+    assert (len(store.load().evs), driver.faults) == (40, {})
 
 
 async def test_a_start_stands_through_a_restart_and_is_counted_once(tmp_path):
@@ -136,8 +134,8 @@ async def test_a_start_stands_through_a_restart_and_is_counted_once(tmp_path):
             await gateway.plug_in(request()).plan()
     with closing(Store(tmp_path / "db", "live")) as store:
         async with serving(night, store=store) as (driver, address):
-            members = driver.transformer.roster.members
-            assert members["a"].start_s == at(26).timestamp()
+            evs = driver.transformer.roster.evs
+            assert evs["a"].start_s == at(26).timestamp()
             async with connect(address, clock=night) as gateway:
                 assert (await gateway.plug_in(request()).plan()).start == at(26)
-    assert list(members) == ["a"]
+    assert list(evs) == ["a"]

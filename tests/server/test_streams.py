@@ -33,9 +33,9 @@ async def raw_session(address):
         yield views, report, send
 
 
-def update(*vehicles, sequence=1, **fields):
+def update(*declarations, sequence=1, **fields):
     usual = {"ev_id": "raw", "shape_w": [7000, 7000], "peak_w": 7000}
-    return pb.Update(sequence=sequence, vehicles=vehicles or [pb.Vehicle(**usual | fields)])
+    return pb.Update(sequence=sequence, vehicles=declarations or [pb.Vehicle(**usual | fields)])
 
 
 async def next_round(views):
@@ -71,7 +71,7 @@ async def test_a_bad_update_gets_its_status_and_harms_nobody(name):
     async with serving(clock) as (driver, address), raw_session(address) as (views, report, send):
         await send(update=bad)
         assert (await report.code(), await views.code()) == (code, code)
-        assert driver.transformer.roster.members == {}
+        assert driver.transformer.roster.evs == {}
         await assert_others_are_served(address, clock)
 
 
@@ -98,7 +98,7 @@ async def test_a_bad_answer_is_an_invalid_argument(fault):
             usual = {"negotiation": round_.negotiation, "round": 1, "starts": [5], "stay": [0]}
             await send(answer=pb.Answer(**usual | fault))
             assert await report.code() == Code.INVALID_ARGUMENT
-        assert driver.transformer.roster.members["raw"].start_s is None
+        assert driver.transformer.roster.evs["raw"].start_s is None
 
 
 @pytest.mark.parametrize(

@@ -85,7 +85,7 @@ async def test_a_refused_gateway_is_told_why(pki, server_name, client, ev_id, ca
     async with server(pki, server_name) as (driver, address):
         with pytest.raises(RefusedError, match=cause):
             await plan(address, client and pki / client, ev_id)
-        assert not driver.transformer.roster.members
+        assert not driver.transformer.roster.evs
 
 
 async def test_a_client_without_a_certificate_reaches_no_service(pki):

@@ -17,7 +17,7 @@ def always(world):
 
 def plans_are_feasible(world, box, changed):
     now_s = world.now_s + box.skew_s
-    for ev_id in set(changed) & set(box.machine.cars):
+    for ev_id in set(changed) & set(box.machine.evs):
         plan, request = box.machine.plan(ev_id), box.requests[ev_id]
         if plan.start is None or plan.origin == Origin.IMMEDIATE:
             continue
@@ -33,7 +33,7 @@ def plans_are_feasible(world, box, changed):
 
 def offers_are_stored(world, view):
     if offers := [offer for offer in view.offers if offer.verdict != Verdict.SUPERSEDED]:
-        stored = world.store.load().members
+        stored = world.store.load().evs
         for offer in offers:
             assert offer.ev_id in stored, f"{offer} was announced before it was stored"
             assert stored[offer.ev_id].offer == offer, f"{offer} was announced before it was stored"
@@ -41,15 +41,15 @@ def offers_are_stored(world, view):
 
 def grants_keep_the_limit(world, offers_before):
     """As the transformer knew things when it made each new grant. Gives their number."""
-    members = world.server.roster.members
-    new = [m for i, m in members.items() if m.offer and m.offer is not offers_before.get(i)]
+    evs = world.server.roster.evs
+    new = [m for i, m in evs.items() if m.offer and m.offer is not offers_before.get(i)]
     grants = [m for m in new if m.offer.start_s is not None and world.limit_kw is not None]
     for granted in grants:
-        for slot in _slots(world, granted.offer.start_s, len(granted.vehicle.shape_w) * 300):
+        for slot in _slots(world, granted.offer.start_s, len(granted.declared.shape_w) * 300):
             if slot < _slots(world, world.now_s, 1)[0] and world.live:
                 continue
             drawn_kw = sum(
-                m.vehicle.peak_w / 1000 for m in members.values() if slot in _may_use(world, m)
+                m.declared.peak_w / 1000 for m in evs.values() if slot in _may_use(world, m)
             )
             assert world.base_kw[slot] + drawn_kw <= world.limit_kw + 1e-9, (
                 "a grant breaks the limit"
@@ -63,14 +63,14 @@ def cars_keep_the_limit(world):
         return
     drawn_kw = {}
     for box in world.boxes:
-        for car in box.machine.cars.values() if box.machine else ():
-            if car.start_s is not None and car.verdict == Verdict.GRANTED:
-                seconds = car.request.energy_kwh / car.request.power_kw * 3600
+        for ev in box.machine.evs.values() if box.machine else ():
+            if ev.start_s is not None and ev.verdict == Verdict.GRANTED:
+                seconds = ev.request.energy_kwh / ev.request.power_kw * 3600
                 if not world.live:
-                    plan = box.machine.plan(car.request.ev_id)
+                    plan = box.machine.plan(ev.request.ev_id)
                     seconds = (plan.end - plan.start).total_seconds()
-                for slot in _slots(world, car.start_s, seconds):
-                    drawn_kw[slot] = drawn_kw.get(slot, 0) + car.request.power_kw
+                for slot in _slots(world, ev.start_s, seconds):
+                    drawn_kw[slot] = drawn_kw.get(slot, 0) + ev.request.power_kw
     for slot, power_kw in drawn_kw.items():
         assert world.base_kw[slot] + power_kw <= world.limit_kw + 1e-9, "the cars break the limit"
 
@@ -78,44 +78,40 @@ def cars_keep_the_limit(world):
 def no_ev_is_counted_twice(world):
     if world.server:
         roster = world.server.roster
-        spoken_for = [ev_id for session in roster.sessions.values() for ev_id in session.members]
+        spoken_for = [ev_id for session in roster.sessions.values() for ev_id in session.evs]
         assert len(spoken_for) == len(set(spoken_for)), "two sessions speak for one EV"
-        assert set(spoken_for) <= set(roster.members), "a session speaks for an unknown EV"
+        assert set(spoken_for) <= set(roster.evs), "a session speaks for an unknown EV"
 
 
 def acknowledged_plans_agree(world):
     for box in world.boxes:
         link = box.link
         if link and link.server is world.server and link.session.is_open and box.machine.settled:
-            for ev_id, member in link.session.members.items():
-                assert ev_id in box.machine.cars, f"{ev_id} has left, and is still counted"
-                if member.acknowledged:
-                    assert member.start_s == box.machine.cars[ev_id].start_s, f"{ev_id} differs"
+            for ev_id, ev in link.session.evs.items():
+                assert ev_id in box.machine.evs, f"{ev_id} has left, and is still counted"
+                if ev.acknowledged:
+                    assert ev.start_s == box.machine.evs[ev_id].start_s, f"{ev_id} differs"
 
 
 def at_rest(world):
-    members = world.server.roster.members
+    evs = world.server.roster.evs
     present = {ev_id for box in world.boxes for ev_id in box.requests}
-    assert set(members) <= present, "an EV that has left is still counted"
+    assert set(evs) <= present, "an EV that has left is still counted"
     for box in world.boxes:
-        assert set(box.machine.cars) == set(box.requests), "a gateway has lost an EV"
-        for ev_id, car in box.machine.cars.items():
-            plan, member = box.machine.plan(ev_id), members.get(ev_id)
-            if not world.live and world.server.finished and not (member and member.acknowledged):
+        assert set(box.machine.evs) == set(box.requests), "a gateway has lost an EV"
+        for ev_id, ev in box.machine.evs.items():
+            plan, ev = box.machine.plan(ev_id), evs.get(ev_id)
+            if not world.live and world.server.finished and not (ev and ev.acknowledged):
                 continue  # It came back after a server of one horizon had gone.
             if not world.live and (plan.status == Status.WAITING or plan.origin == Origin.FALLBACK):
-                assert (
-                    member is None
-                    or member.vehicle.revision != car.revision
-                    or member.start_s == car.start_s
-                )
+                assert ev is None or ev.declared.revision != ev.revision or ev.start_s == ev.start_s
                 continue
             assert plan.status != Status.WAITING, f"{ev_id} is left without a plan"
             if plan.end and plan.end.timestamp() - box.skew_s < world.now_s and world.live:
                 continue
-            assert member, f"{ev_id} is not counted"
-            assert member.acknowledged, f"{ev_id} has not acknowledged its plan"
-            assert member.start_s == car.start_s, f"{ev_id} has another start on each side"
+            assert ev, f"{ev_id} is not counted"
+            assert ev.acknowledged, f"{ev_id} has not acknowledged its plan"
+            assert ev.start_s == ev.start_s, f"{ev_id} has another start on each side"
             if world.live and plan.status == Status.UNPLACED:
                 assert world.limit_kw is not None, f"{ev_id} is unplaced without a limit"
                 assert plan.hold_until.timestamp() > world.now_s + box.skew_s, "a hold has lapsed"
@@ -127,11 +123,11 @@ def _slots(world, start_s, seconds):
     return range(max(0, math.floor(first)), math.ceil(end - 1e-6))
 
 
-def _may_use(world, member):
-    starts_s = [member.vehicle.start_s]
-    if member.offer and member.offer.number != member.vehicle.offer_seen:
-        starts_s.append(member.offer.start_s)
-    seconds = len(member.vehicle.shape_w) * 300
+def _may_use(world, ev):
+    starts_s = [ev.declared.start_s]
+    if ev.offer and ev.offer.number != ev.declared.offer_seen:
+        starts_s.append(ev.offer.start_s)
+    seconds = len(ev.declared.shape_w) * 300
     return {
         slot for s in starts_s if s is not None and seconds for slot in _slots(world, s, seconds)
     }

@@ -3,9 +3,9 @@ import math
 import pytest
 
 from tests.simulation.world import World
-from valleyfill_client.machine.ev import Car
+from valleyfill_client.machine.ev import EvState
 from valleyfill_client.machine.outbox import Outbox
-from valleyfill_server.machine.roster import Member
+from valleyfill_server.machine.roster import EvRecord
 from valleyfill_server.machine.transformer import Transformer
 
 
@@ -19,7 +19,7 @@ def test_no_storm_of_faults_breaks_a_rule(first):
 
 
 def forget_the_old_start_of_a_moved_ev(monkeypatch):
-    monkeypatch.setattr(Member, "possible_starts_s", lambda self: {self.start_s} - {None})
+    monkeypatch.setattr(EvRecord, "possible_starts_s", lambda self: {self.start_s} - {None})
 
 
 def announce_before_storing(monkeypatch):
@@ -46,7 +46,7 @@ def trust_a_clock_that_is_off(monkeypatch):
     def as_given(self, setting, now_s):
         return self.request.plug_in.timestamp(), self.request.deadline.timestamp()
 
-    monkeypatch.setattr(Car, "stay_s", as_given)
+    monkeypatch.setattr(EvState, "stay_s", as_given)
 
 
 @pytest.mark.parametrize(

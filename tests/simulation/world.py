@@ -211,7 +211,7 @@ class World:
     def turn_server(self):
         if (server := self.server) is None:
             return
-        before = {ev_id: member.offer for ev_id, member in server.roster.members.items()}
+        before = {ev_id: ev.offer for ev_id, ev in server.roster.evs.items()}
         server.advance(self.now_s)
         self.grants_checked += rules.grants_keep_the_limit(self, before)
         if change := server.unsaved():
@@ -247,7 +247,7 @@ class World:
     def start_gateway(self, box):
         now_s, random = self.now_s + box.skew_s, Random(self.random.random())
         box.machine = GatewayMachine(random, now_s, *copy.deepcopy(box.disk))
-        for ev_id in set(box.machine.cars) - set(box.requests):
+        for ev_id in set(box.machine.evs) - set(box.requests):
             box.machine.unplug(ev_id)
         for request in box.requests.values():
             box.machine.plug_in(request, now_s)
@@ -267,8 +267,8 @@ class World:
             assert not any(changed.values()), changed
             rules.plans_are_feasible(self, box, changed)
             if box.keeps_state:
-                cars = [copy.copy(car) for car in machine.cars.values()]
-                box.disk = cars, sorted(machine.left), machine.setting
+                evs = [copy.copy(ev) for ev in machine.evs.values()]
+                box.disk = evs, sorted(machine.left), machine.setting
         if (reply := machine.take_reply(self.now_s + box.skew_s)) and box.link.up:
             self.send(self.deliver_reply, box.link, wire.encode_reply(reply))
 

@@ -129,10 +129,10 @@ class VirtualGateway(Runtime):
             self._strike()
 
     def _strike(self) -> None:
-        for car in list(self.machine.cars.values()):
+        for ev in list(self.machine.evs.values()):
             if self._random.random() < self._faults.churn:
-                self.unplug(car.request.ev_id)
-                self._plug_in(successor(car.request))
+                self.unplug(ev.request.ev_id)
+                self._plug_in(successor(ev.request))
                 self._traffic.replaced += 1
         if self._faults.storm:
             self._task.cancel()
@@ -148,8 +148,8 @@ class VirtualGateway(Runtime):
         self._waiting.add(request.ev_id)
 
     def _note_change(self, ev_id: str, _: GatewayError | None) -> None:
-        car = self.machine.cars.get(ev_id)
-        if car is None or car.verdict is not None or car.start_s is not None:
+        ev = self.machine.evs.get(ev_id)
+        if ev is None or ev.verdict is not None or ev.start_s is not None:
             self._waiting.discard(ev_id)
             if not self._waiting:
                 self._milestone.set()

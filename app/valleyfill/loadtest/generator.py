@@ -59,11 +59,11 @@ async def generate(load: Load, worker: int, workers: int) -> Tally:
 
     statuses, infeasible, starts_s = Counter[str](), 0, {}
     for machine in (gateway.machine for gateway in gateways):
-        for ev_id, car in machine.cars.items():
+        for ev_id, ev in machine.evs.items():
             plan = machine.plan(ev_id)
             statuses[plan.status if plan.origin == Origin.TRANSFORMER else plan.origin] += 1
-            infeasible += not is_feasible(plan, car.request)
-            starts_s[ev_id] = car.start_s
+            infeasible += not is_feasible(plan, ev.request)
+            starts_s[ev_id] = ev.start_s
     joins_s = [gateway.joined_s - began_s for gateway in gateways if gateway.joined_s]
     return Tally(
         traffic=traffic,

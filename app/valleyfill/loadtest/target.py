@@ -72,7 +72,7 @@ async def own_server(
     )
     forecast = Forecast({"base": Series(grid.edges_s(), base_kw)})
     transformer = Transformer(settings, grid, forecast, time.time(), secrets.randbits(64))
-    driver, books, members = Driver(transformer), Books(), transformer.roster.members
+    driver, books, evs = Driver(transformer), Books(), transformer.roster.evs
 
     def record(news: RoundRecord | Outcome) -> None:
         books.outcomes.append(news) if isinstance(news, Outcome) else books.rounds.append(news)
@@ -81,7 +81,7 @@ async def own_server(
     async def doing() -> str:
         if books.rounds:
             return f"round {books.rounds[-1].number}: {books.rounds[-1].moved:,} moved"
-        return f"{len(members):,} of {len(stays):,} EVs have joined"
+        return f"{len(evs):,} of {len(stays):,} EVs have joined"
 
     driver.observers.append(record)
     async with listen(driver, "127.0.0.1:0") as listening:
@@ -93,7 +93,7 @@ async def own_server(
             await running
     counts = listening.streams.counts
     books.bytes_up, books.bytes_down = counts["received_bytes"], counts["sent_bytes"]
-    books.starts_s = {ev_id: member.start_s for ev_id, member in members.items()}
+    books.starts_s = {ev_id: ev.start_s for ev_id, ev in evs.items()}
 
 
 @asynccontextmanager
@@ -162,7 +162,7 @@ async def _unplug(server: Server, requests: list[Request]) -> None:
     gateway = VirtualGateway(server, requests, Faults(), Traffic())
     try:
         await gateway.join()
-        for ev_id in list(gateway.machine.cars):
+        for ev_id in list(gateway.machine.evs):
             gateway.unplug(ev_id)
         await gateway.finish()
     finally:

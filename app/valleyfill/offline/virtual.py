@@ -21,7 +21,7 @@ class Street:
         self._homes: dict[str, GatewayMachine] = {}
 
     def plug_in(self, request: Request) -> None:
-        vacant = (g for g in self._gateways.values() if len(g.cars) < EVS_PER_GATEWAY)
+        vacant = (g for g in self._gateways.values() if len(g.evs) < EVS_PER_GATEWAY)
         gateway = self._homes[request.ev_id] = next(vacant, None) or self._connect()
         gateway.plug_in(request, self.now_s)
 

@@ -56,8 +56,8 @@ async def serve_once(site: Site, settings: Settings, case: Case) -> Result:
     if transformer.outcome is None:
         raise RunError("stopped before the negotiation ended; no results were written")
     warnings = []
-    if settings.expect and len(transformer.roster.members) < settings.expect:
-        joined = f"{len(transformer.roster.members):,} of {settings.expect:,} EVs joined"
+    if settings.expect and len(transformer.roster.evs) < settings.expect:
+        joined = f"{len(transformer.roster.evs):,} of {settings.expect:,} EVs joined"
         warnings.append(f"only {joined}; --join-timeout waits longer")
     if unsure := len(transformer.roster.unacknowledged):
         warnings.append(f"{unsure:,} of the plans were not acknowledged")
@@ -112,9 +112,8 @@ async def _serving(
 
 @asynccontextmanager
 async def _showing(listening: Listening, address: str) -> AsyncIterator[None]:
-    from valleyfill_server.monitor.web import (
-        listen_http,  # A server without --http is spared its memory.
-    )
+    # A server without --http is spared its memory.
+    from valleyfill_server.monitor.web import listen_http
 
     async with listen_http(listening.monitor, listening.streams.counts, address) as address:
         url = f"http://{address}/"
@@ -125,7 +124,7 @@ async def _showing(listening: Listening, address: str) -> AsyncIterator[None]:
 async def _count_joins(transformer: Transformer) -> None:
     expect, said = transformer.settings.expect, 0
     while transformer.outcome is None:
-        if (joined := len(transformer.roster.members)) != said:
+        if (joined := len(transformer.roster.evs)) != said:
             said = joined
             log.info("%s%s EVs have joined", f"{joined:,}", f" of {expect:,}" if expect else "")
         await asyncio.sleep(0.5)
@@ -162,16 +161,16 @@ def _log_outcome(news: RoundRecord | Outcome) -> None:
 def _plans(transformer: Transformer) -> Iterator[Plan]:
     """The plans as a transformer knows them: from the shapes, and the EVs' word on shortfalls."""
     grid = transformer.outlook.grid
-    for ev_id, member in sorted(transformer.roster.members.items()):
-        vehicle, start_s = member.vehicle, member.start_s
-        power_kw, short_kwh = vehicle.peak_w / 1000, vehicle.short_wh / 1000
-        energy_kwh = sum(vehicle.shape_w) / 1000 * grid.slot_hours
+    for ev_id, ev in sorted(transformer.roster.evs.items()):
+        declared, start_s = ev.declared, ev.start_s
+        power_kw, short_kwh = declared.peak_w / 1000, declared.short_wh / 1000
+        energy_kwh = sum(declared.shape_w) / 1000 * grid.slot_hours
         status, start, end = Status.SHORT if short_kwh > 1e-6 else Status.SCHEDULED, None, None
-        if start_s is not None and vehicle.shape_w:
-            last = max(slot for slot, watts in enumerate(vehicle.shape_w) if watts)
-            end_s = start_s + (last + vehicle.shape_w[last] / vehicle.peak_w) * grid.slot_s
+        if start_s is not None and declared.shape_w:
+            last = max(slot for slot, watts in enumerate(declared.shape_w) if watts)
+            end_s = start_s + (last + declared.shape_w[last] / declared.peak_w) * grid.slot_s
             start, end = datetime.fromtimestamp(start_s, UTC), datetime.fromtimestamp(end_s, UTC)
-        elif vehicle.shape_w:
-            status = Status.UNPLACED if member.refusal == Verdict.UNPLACED else Status.DROPPED
+        elif declared.shape_w:
+            status = Status.UNPLACED if ev.refusal == Verdict.UNPLACED else Status.DROPPED
             energy_kwh, short_kwh = 0.0, short_kwh + energy_kwh
         yield Plan(ev_id, status, start, end, power_kw, energy_kwh, short_kwh)

@@ -13,7 +13,7 @@ from valleyfill_core import shape as shapes
 from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.request import Request
 from valleyfill_core.shape import Window
-from valleyfill_protos.messages import Offer, Vehicle, Verdict
+from valleyfill_protos.messages import Declaration, Offer, Verdict
 
 LATE_S = 30.0
 """An offered start may lie this far back, and still be taken."""
@@ -39,7 +39,7 @@ class Setting:
 
 
 @dataclass(eq=False, slots=True)
-class Car:
+class EvState:
     request: Request
     revision: int
     waiting_since_s: float
@@ -90,7 +90,7 @@ class Car:
         last = min(grid.slots, grid.floor(deadline_s)) - len(shape)
         return Window(grid.ceil(max(plug_in_s, now_s)), last, shape, energy_kwh)
 
-    def vehicle(self, setting: Setting, grid: Grid, now_s: float) -> Vehicle | None:
+    def declared(self, setting: Setting, grid: Grid, now_s: float) -> Declaration | None:
         """What the transformer is told. None while the EV is of no concern to it."""
         window, urgent_s = self.window(setting, grid, now_s), None
         length = len(window.shape)
@@ -107,7 +107,7 @@ class Car:
                 urgent_s = plug_in_s if plug_in_s > now_s else 0.0
             if window.first > 1 and window.first + length > grid.slots:
                 return None
-        return Vehicle(
+        return Declaration(
             self.request.ev_id,
             self.revision,
             window.shape.mean_w,

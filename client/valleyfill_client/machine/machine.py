@@ -16,7 +16,7 @@ from dataclasses import replace
 from random import Random
 
 from valleyfill_client.errors import GatewayError, OutsideHorizonError, SupersededError
-from valleyfill_client.machine.ev import Car, Setting
+from valleyfill_client.machine.ev import EvState, Setting
 from valleyfill_client.machine.outbox import Outbox
 from valleyfill_client.machine.rounds import Party
 from valleyfill_client.plan import Origin, Plan
@@ -25,7 +25,7 @@ from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
 from valleyfill_core.shape import overlaps
 from valleyfill_protos import limits
-from valleyfill_protos.messages import Answer, Offer, Reply, Round, Vehicle, Verdict, View
+from valleyfill_protos.messages import Answer, Declaration, Offer, Reply, Round, Verdict, View
 
 log = logging.getLogger("valleyfill_client")
 
@@ -33,18 +33,18 @@ CLOCK_TOLERANCE_S = 2.0
 
 
 class GatewayMachine:
-    """`cars`, `left` and `setting` are what an earlier gateway stored."""
+    """`evs`, `left` and `setting` are what an earlier gateway stored."""
 
     def __init__(
         self,
         random: Random,
         now_s: float,
-        cars: Iterable[Car] = (),
+        evs: Iterable[EvState] = (),
         left: Iterable[str] = (),
         setting: Setting | None = None,
         probes: bool = True,
     ) -> None:
-        self.cars = {car.request.ev_id: car for car in cars}
+        self.evs = {ev.request.ev_id: ev for ev in evs}
         self.left = set(left)
         """EVs that have gone, and of which the transformer may not know that yet."""
         self.setting = setting or Setting()
@@ -54,7 +54,7 @@ class GatewayMachine:
         self._draw_seed = random.getrandbits(64)
         self._unlinked_s: float | None = now_s
         self._changed: dict[str, GatewayError | None] = {}
-        self._unreviewed = dict.fromkeys(self.cars)
+        self._unreviewed = dict.fromkeys(self.evs)
         self._review_s = math.inf
         self._outbox = Outbox()
         self._view_sequence = 0
@@ -76,50 +76,48 @@ class GatewayMachine:
         return min(self._review_s, self._outbox.resend_s)
 
     def plan(self, ev_id: str) -> Plan:
-        return self.cars[ev_id].plan(self.setting)
+        return self.evs[ev_id].plan(self.setting)
 
     def plug_in(self, request: Request, now_s: float) -> None:
         """Begin a stay. The same request again changes nothing, so a restart may repeat it."""
-        car = self.cars.get(request.ev_id)
-        if car is None and len(self.cars) >= limits.MAX_EVS_PER_GATEWAY:
+        ev = self.evs.get(request.ev_id)
+        if ev is None and len(self.evs) >= limits.MAX_EVS_PER_GATEWAY:
             raise ValueError(f"a gateway carries at most {limits.MAX_EVS_PER_GATEWAY:,} EVs")
-        if car is None or car.request != request:
+        if ev is None or ev.request != request:
             revision = self._random.getrandbits(64)
-            self.cars[request.ev_id] = Car(request, revision, now_s + self.setting.offset_s)
+            self.evs[request.ev_id] = EvState(request, revision, now_s + self.setting.offset_s)
             self.left.discard(request.ev_id)
             self._touch(request.ev_id)
 
     def update(self, request: Request, now_s: float) -> None:
         """Change a request. A charge under way goes on, and a start that still suits is kept."""
-        car, setting, now_s = self.cars[request.ev_id], self.setting, now_s + self.setting.offset_s
-        old, car.request = car.request, request
+        ev, setting, now_s = self.evs[request.ev_id], self.setting, now_s + self.setting.offset_s
+        old, ev.request = ev.request, request
         same_charge = replace(old, plug_in=request.plug_in, deadline=request.deadline) == request
-        suits = (
-            same_charge and setting.grid and car.suits(car.start_s, setting, setting.grid, now_s)
-        )
-        start_s = car.start_s if suits or car.has_begun(setting, now_s) else None
-        car.revise(self._random.getrandbits(64), now_s, start_s)
+        suits = same_charge and setting.grid and ev.suits(ev.start_s, setting, setting.grid, now_s)
+        start_s = ev.start_s if suits or ev.has_begun(setting, now_s) else None
+        ev.revise(self._random.getrandbits(64), now_s, start_s)
         self._touch(request.ev_id)
 
     def charge_now(self, ev_id: str, now_s: float) -> None:
-        car, now_s = self.cars[ev_id], now_s + self.setting.offset_s
-        if not car.has_begun(self.setting, now_s):
-            car.charge_now(now_s, self._random)
+        ev, now_s = self.evs[ev_id], now_s + self.setting.offset_s
+        if not ev.has_begun(self.setting, now_s):
+            ev.charge_now(now_s, self._random)
             self._touch(ev_id)
 
     def pin(self, ev_id: str, pinned: bool) -> None:
-        self.cars[ev_id].pinned = bool(pinned)
+        self.evs[ev_id].pinned = bool(pinned)
         self._touch(ev_id)
 
     def meter(self, ev_id: str, power_kw: float, energy_kwh: float, now_s: float) -> None:
-        car = self.cars[ev_id]
-        before = car.revision, car.metered
-        car.meter(power_kw, energy_kwh, self.setting, now_s + self.setting.offset_s, self._random)
-        if (car.revision, car.metered) != before:
+        ev = self.evs[ev_id]
+        before = ev.revision, ev.metered
+        ev.meter(power_kw, energy_kwh, self.setting, now_s + self.setting.offset_s, self._random)
+        if (ev.revision, ev.metered) != before:
             self._touch(ev_id)
 
     def unplug(self, ev_id: str) -> None:
-        del self.cars[ev_id]
+        del self.evs[ev_id]
         self.left.add(ev_id)
         if len(self.left) > limits.MAX_EVS_PER_GATEWAY:
             self._changed[self.left.pop()] = None  # The transformer forgets it when its plan ends.
@@ -133,7 +131,7 @@ class GatewayMachine:
     def receive(self, view: View, now_s: float) -> None:
         if not self.linked:
             self.session, self._unlinked_s = view.session, None
-            self._unreviewed.update(dict.fromkeys([*self.cars, *sorted(self.left)]))
+            self._unreviewed.update(dict.fromkeys([*self.evs, *sorted(self.left)]))
         elif view.session != self.session or view.sequence <= self._view_sequence:
             return
         self._view_sequence = view.sequence
@@ -159,7 +157,7 @@ class GatewayMachine:
 
     def advance(self, now_s: float) -> None:
         if now_s >= self._review_s:
-            self._unreviewed.update(dict.fromkeys(self.cars))
+            self._unreviewed.update(dict.fromkeys(self.evs))
             self._review_s = math.inf
         if self._unreviewed:
             self._review(now_s)
@@ -177,11 +175,11 @@ class GatewayMachine:
         self._changed[ev_id] = self._unreviewed[ev_id] = None
 
     def _end(self, ev_id: str, error: GatewayError) -> None:
-        del self.cars[ev_id]
+        del self.evs[ev_id]
         self._changed[ev_id] = error
 
     def _tell_left(self, ev_id: str) -> None:
-        self._outbox.tell(Vehicle(ev_id, 0, left=True))
+        self._outbox.tell(Declaration(ev_id, 0, left=True))
 
     def _review(self, local_s: float) -> None:
         """Look at the EVs that may have changed: fall back where it is time, and tell of them."""
@@ -192,33 +190,33 @@ class GatewayMachine:
             grid = grid.rolled_to(now_s)
         ev_ids, self._unreviewed, self._party = self._unreviewed, {}, None
         for ev_id in ev_ids:
-            car = self.cars.get(ev_id)
-            if car is None:
+            ev = self.evs.get(ev_id)
+            if ev is None:
                 if self.linked and ev_id in self.left:
                     self._tell_left(ev_id)
                 continue
-            due_s = car.fallback_due_s(setting, now_s, unlinked_s)
+            due_s = ev.fallback_due_s(setting, now_s, unlinked_s)
             if due_s <= now_s + 1e-3:
-                car.fall_back(setting, now_s, self._random)
-                start = car.plan(setting).start
+                ev.fall_back(setting, now_s, self._random)
+                start = ev.plan(setting).start
                 log.warning("no plan came for %r, so it chose its own start: %s", ev_id, start)
                 self._changed[ev_id] = None
-            elif car.start_s is None:
+            elif ev.start_s is None:
                 # Once a slot has begun, it is too late to start with it.
                 boundary_s = (
                     grid.time_s(grid.ceil(now_s)) + 1 if grid and setting.live else math.inf
                 )
                 self._review_s = min(self._review_s, min(due_s, boundary_s) - offset_s)
             if grid and self.linked:
-                self._declare(car, grid, now_s)
+                self._declare(ev, grid, now_s)
 
-    def _declare(self, car: Car, grid: Grid, now_s: float) -> None:
-        ev_id = car.request.ev_id
-        inside = self.setting.live or overlaps(car.request, grid)
+    def _declare(self, ev: EvState, grid: Grid, now_s: float) -> None:
+        ev_id = ev.request.ev_id
+        inside = self.setting.live or overlaps(ev.request, grid)
         if not inside:
             self._end(ev_id, OutsideHorizonError(f"the stay of {ev_id!r} is outside the horizon"))
-        if inside and (vehicle := car.vehicle(self.setting, grid, now_s)):
-            self._outbox.tell(vehicle)
+        if inside and (declared := ev.declared(self.setting, grid, now_s)):
+            self._outbox.tell(declared)
         elif ev_id in self._outbox.told:
             self._tell_left(ev_id)
 
@@ -240,21 +238,21 @@ class GatewayMachine:
             return
         step_s = round(step_s)
         self.setting = replace(self.setting, offset_s=offset_s + step_s)
-        for ev_id, car in self.cars.items():
-            car.waiting_since_s += step_s
-            if car.start_s is not None and car.origin != Origin.TRANSFORMER:
-                car.start_s += step_s  # It chose that start by its own clock.
+        for ev_id, ev in self.evs.items():
+            ev.waiting_since_s += step_s
+            if ev.start_s is not None and ev.origin != Origin.TRANSFORMER:
+                ev.start_s += step_s  # It chose that start by its own clock.
             self._touch(ev_id)
 
     def _consider(self, offer: Offer, grid: Grid, now_s: float) -> None:
-        ev_id, car = offer.ev_id, self.cars.get(offer.ev_id)
-        current = car is not None and car.revision == offer.revision
+        ev_id, ev = offer.ev_id, self.evs.get(offer.ev_id)
+        current = ev is not None and ev.revision == offer.revision
         if offer.verdict == Verdict.SUPERSEDED:
             if current:
                 self._end(ev_id, SupersededError(f"a newer connection has claimed {ev_id!r}"))
                 self._tell_left(ev_id)
-        elif car and current and car.offer_seen != offer.number:
-            car.consider(offer, self.setting, grid, now_s)
+        elif ev and current and ev.offer_seen != offer.number:
+            ev.consider(offer, self.setting, grid, now_s)
             self._touch(ev_id)
 
     def _take_part(self, round_: Round, view: View) -> None:
@@ -267,8 +265,8 @@ class GatewayMachine:
             earliest_s = grid.time_s(round_.earliest)
             # An EV of which the transformer has an older picture would answer the wrong question.
             unheard = self._outbox.unheard
-            cars = (None if i in unheard else self.cars.get(i) for i in view.ev_ids)
-            windows = [car.window(self.setting, grid, earliest_s) if car else None for car in cars]
+            evs = (None if i in unheard else self.evs.get(i) for i in view.ev_ids)
+            windows = [ev.window(self.setting, grid, earliest_s) if ev else None for ev in evs]
             self._party = key, Party(view.ev_ids, windows, view.accepted, grid.slots)
         seed = round_.seed
         if seed is None:

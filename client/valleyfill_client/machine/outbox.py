@@ -6,7 +6,7 @@ arrive, nor to arrive once or in order.
 
 import math
 
-from valleyfill_protos.messages import Update, Vehicle
+from valleyfill_protos.messages import Declaration, Update
 
 FIRST_RESEND_S = 5.0
 RESEND_EACH_EV_S = 2e-3
@@ -16,7 +16,7 @@ LONGEST_RESEND_S = 60.0
 
 class Outbox:
     def __init__(self) -> None:
-        self.told: dict[str, Vehicle] = {}
+        self.told: dict[str, Declaration] = {}
         self.unheard: dict[str, int] = {}
         """For each unconfirmed EV, the first update that carries its present state."""
         self.sequence = self.heard = 0
@@ -26,10 +26,10 @@ class Outbox:
         self._has_news = False
         self._resend_after_s = FIRST_RESEND_S
 
-    def tell(self, vehicle: Vehicle) -> None:
-        if vehicle != self.told.get(vehicle.ev_id):
-            self.told[vehicle.ev_id] = vehicle
-            self.unheard[vehicle.ev_id] = self.sequence + 1
+    def tell(self, declared: Declaration) -> None:
+        if declared != self.told.get(declared.ev_id):
+            self.told[declared.ev_id] = declared
+            self.unheard[declared.ev_id] = self.sequence + 1
             self._has_news = True
 
     def ping(self) -> None:

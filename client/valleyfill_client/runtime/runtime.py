@@ -35,8 +35,8 @@ class Runtime:
         on_change: Callable[[str, GatewayError | None], None],
     ) -> None:
         self._address, self._state_file, self._on_change = address, state_file, on_change
-        cars, left, setting = state_file.load() if state_file else ([], [], None)
-        self.machine = GatewayMachine(Random(), clock(), cars, left, setting, probes)
+        evs, left, setting = state_file.load() if state_file else ([], [], None)
+        self.machine = GatewayMachine(Random(), clock(), evs, left, setting, probes)
         self.clock = clock
         self.refusal: str | None = None
         """Why the transformer last refused this gateway, until it takes an update again."""
@@ -88,7 +88,7 @@ class Runtime:
         self._turn()
         if refusal:
             self.refusal = refusal
-            for ev_id in self.machine.cars:
+            for ev_id in self.machine.evs:
                 self._on_change(ev_id, None)
 
     def take_reply(self) -> Reply | None:
@@ -120,7 +120,7 @@ class Runtime:
             machine = self.machine
             try:
                 self._state_file.save(
-                    [*machine.cars.values()], sorted(machine.left), machine.setting
+                    [*machine.evs.values()], sorted(machine.left), machine.setting
                 )
             except StateFileError as error:  # A full disk must not keep a car from charging.
                 log.error("%s; the plans hold, but would not survive a restart", error)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from valleyfill_client.errors import StateFileError
-from valleyfill_client.machine.ev import Car, Setting
+from valleyfill_client.machine.ev import EvState, Setting
 from valleyfill_client.plan import Origin
 from valleyfill_client.runtime import json_file
 from valleyfill_core.grid import Grid
@@ -37,7 +37,7 @@ class StateFile:
                 self.close()
                 raise StateFileError(f"{path} is in use by another gateway") from None
 
-    def load(self) -> tuple[list[Car], list[str], Setting]:
+    def load(self) -> tuple[list[EvState], list[str], Setting]:
         try:
             state = json.loads(self._path.read_bytes())
             if state["format"] != FORMAT:
@@ -52,8 +52,8 @@ class StateFile:
             left = state["left"]
             if not (isinstance(left, list) and all(isinstance(ev_id, str) for ev_id in left)):
                 raise TypeError(f"left is {left!r}")
-            cars = list(map(_car, state["cars"]))
-            return cars, left, json_file.checked(Setting(**setting | {"grid": grid}))
+            evs = list(map(_ev, state["cars"]))
+            return evs, left, json_file.checked(Setting(**setting | {"grid": grid}))
         except FileNotFoundError:
             return [], [], Setting()
         except OSError as error:
@@ -63,9 +63,9 @@ class StateFile:
                 f"{self._path} is damaged ({error!r}); remove it, and plug the EVs in again"
             ) from None
 
-    def save(self, cars: list[Car], left: list[str], setting: Setting) -> None:
+    def save(self, evs: list[EvState], left: list[str], setting: Setting) -> None:
         state = {"format": FORMAT, "version": FORMAT_VERSION, "setting": asdict(setting)}
-        state |= {"cars": list(map(_record, cars)), "left": left}
+        state |= {"cars": list(map(_record, evs)), "left": left}
         try:
             json_file.replace(self._path, state)
         except OSError as error:
@@ -75,15 +75,15 @@ class StateFile:
         self._lock.close()
 
 
-def _record(car: Car) -> dict[str, Any]:
-    record = {field.name: getattr(car, field.name) for field in fields(car) if field.init}
-    return record | {"request": asdict(car.request)}
+def _record(ev: EvState) -> dict[str, Any]:
+    record = {field.name: getattr(ev, field.name) for field in fields(ev) if field.init}
+    return record | {"request": asdict(ev.request)}
 
 
-def _car(record: dict[str, Any]) -> Car:
+def _ev(record: dict[str, Any]) -> EvState:
     request, verdict, metered = record["request"], record["verdict"], record["metered"]
     request |= {name: datetime.fromisoformat(request[name]) for name in ("plug_in", "deadline")}
     request["curve"] = request["curve"] and Curve(**request["curve"])
     record |= {"request": Request(**request), "origin": Origin(record["origin"])}
     record |= {"verdict": verdict and Verdict(verdict), "metered": metered and tuple(metered)}
-    return json_file.checked(Car(**record))
+    return json_file.checked(EvState(**record))

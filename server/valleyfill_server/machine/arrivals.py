@@ -8,7 +8,7 @@ from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import DAY_S
 from valleyfill_server.machine import footprint
-from valleyfill_server.machine.roster import Member
+from valleyfill_server.machine.roster import EvRecord
 
 DAYS = 21
 """Whole weeks, so that each weekday counts alike."""
@@ -25,10 +25,10 @@ class Arrivals:
         self.since_s = since_s
         self.unsaved: set[int] = set()
 
-    def record(self, member: Member, grid: Grid, now_s: float) -> None:
+    def record(self, ev: EvRecord, grid: Grid, now_s: float) -> None:
         """Add an EV that is gone or done. What it had yet to draw does not count."""
-        then = grid.rolled_to(member.joined_s)
-        load_w = footprint.load_w([member], then)[: max(0, then.ceil(now_s))]
+        then = grid.rolled_to(ev.joined_s)
+        load_w = footprint.load_w([ev], then)[: max(0, then.ceil(now_s))]
         if load_w.any():
             earlier_w = self.loads_w.get(then.origin_s, np.zeros(1))
             self.loads_w[then.origin_s] = np.trim_zeros(_add(earlier_w, load_w), "b")

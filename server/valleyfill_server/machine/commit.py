@@ -9,25 +9,25 @@ from typing import NamedTuple
 
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
-from valleyfill_protos.messages import Vehicle, Verdict
+from valleyfill_protos.messages import Declaration, Verdict
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.forecast import Outlook
-from valleyfill_server.machine.roster import Member, Roster
+from valleyfill_server.machine.roster import EvRecord, Roster
 from valleyfill_server.machine.settings import Settings
 
 
 class Choice(NamedTuple):
-    member: Member
-    vehicle: Vehicle
+    ev: EvRecord
+    declared: Declaration
     """The EV as it was when the choice was made."""
     start_s: float | None
     proposed: bool = True
 
 
-def stands(roster: Roster, member: Member, was: Vehicle) -> bool:
+def stands(roster: Roster, ev: EvRecord, was: Declaration) -> bool:
     """Whether the EV is still there, and asks the same as it did."""
-    now = member.vehicle
-    return roster.members.get(was.ev_id) is member and (
+    now = ev.declared
+    return roster.evs.get(was.ev_id) is ev and (
         now is was
         or (now.revision, now.shape_w, now.peak_w, now.start_s, now.pinned, now.urgent_s)
         == (was.revision, was.shape_w, was.peak_w, was.start_s, was.pinned, was.urgent_s)
@@ -42,8 +42,8 @@ def hold_s(grid: Grid) -> float:
 class Commit:
     def __init__(self, choices: list[Choice], roster: Roster, settings: Settings) -> None:
         self._roster, self._settings = roster, settings
-        self._open = [c for c in choices if c.start_s is None or c.start_s != c.vehicle.start_s]
-        self._moved: list[Member] = []
+        self._open = [c for c in choices if c.start_s is None or c.start_s != c.declared.start_s]
+        self._moved: list[EvRecord] = []
         self.deadline_s = 0.0
         self.overtaken = False
         """Whether time has passed some choice by, so that its EV needs another negotiation."""
@@ -68,57 +68,57 @@ class Commit:
         """Offer each start that fits. Gives what the limit then leaves."""
         grid, headroom_w = outlook.grid, outlook.room_w()
         if headroom_w is not None:
-            headroom_w -= footprint.reserved_w(self._roster.members.values(), grid)
+            headroom_w -= footprint.reserved_w(self._roster.evs.values(), grid)
         choices, self._open, self._moved = self._open, [], []
         for choice in choices:
-            member, start_s = choice.member, choice.start_s
-            if not stands(self._roster, member, choice.vehicle):
+            ev, start_s = choice.ev, choice.start_s
+            if not stands(self._roster, ev, choice.declared):
                 continue
             if self._settings.live:
-                held_s = choice.vehicle.start_s
+                held_s = choice.declared.start_s
                 if held_s is not None and held_s < now_s + self._settings.lead_s:
                     continue
-                if start_s is not None and held_s is None and choice.vehicle.urgent_s is not None:
+                if start_s is not None and held_s is None and choice.declared.urgent_s is not None:
                     start_s = max(start_s, now_s)
                 if start_s is not None and start_s < now_s:
                     self.overtaken = True
                     continue
-            if start_s is None or not _reserve(member, start_s, headroom_w, grid):
+            if start_s is None or not _reserve(ev, start_s, headroom_w, grid):
                 self._open.append(choice)
                 continue
-            self._roster.offer(member, Verdict.GRANTED, start_s)
-            if choice.vehicle.start_s is not None:
-                self._moved.append(member)
+            self._roster.offer(ev, Verdict.GRANTED, start_s)
+            if choice.declared.start_s is not None:
+                self._moved.append(ev)
         return headroom_w
 
     def _refuse(self, choice: Choice, headroom_w: Floats | None, grid: Grid, now_s: float) -> None:
-        member, live = choice.member, self._settings.live
-        if choice.vehicle.start_s is not None:
+        ev, live = choice.ev, self._settings.live
+        if choice.declared.start_s is not None:
             # It keeps the start that it has, unless the limit has fallen below that.
-            slots = list(footprint.covered(member, grid))
+            slots = list(footprint.covered(ev, grid))
             if headroom_w is None or headroom_w[slots].min(initial=0) >= 0:
                 return
-            headroom_w[slots] += choice.vehicle.peak_w
+            headroom_w[slots] += choice.declared.peak_w
         elif not choice.proposed:
             self.unanswered = True
             if not live:
-                self._roster.offer(member, Verdict.DROPPED)
-            if not (live and member.refusal):
+                self._roster.offer(ev, Verdict.DROPPED)
+            if not (live and ev.refusal):
                 return
         hold_until_s = now_s + hold_s(grid) if live else None
-        held_until_s = member.offer.hold_until_s if member.offer and member.refusal else None
+        held_until_s = ev.offer.hold_until_s if ev.offer and ev.refusal else None
         if not (held_until_s and hold_until_s and held_until_s > hold_until_s - grid.slot_s / 2):
-            self._roster.offer(member, Verdict.UNPLACED, hold_until_s=hold_until_s)
+            self._roster.offer(ev, Verdict.UNPLACED, hold_until_s=hold_until_s)
 
 
-def _reserve(member: Member, start_s: float, headroom_w: Floats | None, grid: Grid) -> bool:
+def _reserve(ev: EvRecord, start_s: float, headroom_w: Floats | None, grid: Grid) -> bool:
     """Take the slots of a start out of the headroom, if all of them fit."""
     if headroom_w is None:
         return True
-    wanted = footprint.span(member.vehicle, start_s, grid)
-    added = list(set(wanted) - footprint.covered(member, grid))
+    wanted = footprint.span(ev.declared, start_s, grid)
+    added = list(set(wanted) - footprint.covered(ev, grid))
     after_w = headroom_w.copy()
-    after_w[added] -= member.vehicle.peak_w
+    after_w[added] -= ev.declared.peak_w
     if after_w[wanted.start : wanted.stop].min(initial=0) < 0:
         return False
     headroom_w[:] = after_w

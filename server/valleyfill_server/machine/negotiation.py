@@ -15,13 +15,13 @@ from valleyfill_core.transformer.certificate import Certificate
 from valleyfill_core.transformer.dsc import Dsc, escape_probability
 from valleyfill_core.transformer.guarded import Guarded
 from valleyfill_core.transformer.shed import shed, to_shed
-from valleyfill_protos.messages import Answer, ProtocolError, Round, Vehicle
+from valleyfill_protos.messages import Answer, Declaration, ProtocolError, Round
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.barrier import Barrier
 from valleyfill_server.machine.commit import Choice, stands
 from valleyfill_server.machine.forecast import Forecast, Outlook
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
-from valleyfill_server.machine.roster import Member, Roster, Session
+from valleyfill_server.machine.roster import EvRecord, Roster, Session
 from valleyfill_server.machine.settings import Settings
 
 
@@ -40,7 +40,7 @@ class Negotiation:
         seed: int,
         settings: Settings,
         roster: Roster,
-        movers: list[Member],
+        movers: list[EvRecord],
         forecast: Forecast,
         outlook: Outlook,
         expected_w: Floats | float,
@@ -50,19 +50,21 @@ class Negotiation:
         self._grid = grid = outlook.grid
         self._earliest = max(0, grid.ceil(now_s)) if settings.live else 0
         # Rows go by id, so that neither the order of arrival nor the gateways affect the result.
-        self._members = sorted(movers, key=lambda member: member.vehicle.ev_id)
-        self._vehicles = [member.vehicle for member in self._members]
+        self._evs = sorted(movers, key=lambda ev: ev.declared.ev_id)
+        self._declarations = [ev.declared for ev in self._evs]
 
         moving = set(movers)
-        others = [member for member in roster.members.values() if member not in moving]
-        self._fixed = sum(member.start_s is not None for member in others)
+        others = [ev for ev in roster.evs.values() if ev not in moving]
+        self._fixed = sum(ev.start_s is not None for ev in others)
         shapes, self._urgent = self._shapes(now_s)
         fixed_w = footprint.load_w(others, grid)
         room_w = outlook.room_w()
         if room_w is not None:
             room_w = np.maximum(0, room_w - footprint.reserved_w(others, grid))
-        held = [NO_START if v.start_s is None else grid.floor(v.start_s) for v in self._vehicles]
-        cost = forecast.cost(outlook, footprint.mean_kw(roster.members.values(), grid))
+        held = [
+            NO_START if v.start_s is None else grid.floor(v.start_s) for v in self._declarations
+        ]
+        cost = forecast.cost(outlook, footprint.mean_kw(roster.evs.values(), grid))
         base_w = outlook.base_kw * 1000 + fixed_w + expected_w
         self._book = Book(shapes, base_w, cost, room_w, np.array(held, dtype=np.int64))
 
@@ -76,7 +78,7 @@ class Negotiation:
         self._certificate = Certificate(self._book)
         self._present = np.ones(len(movers), dtype=bool)
         self._proposed = np.zeros(len(movers), dtype=bool)
-        self._owners: list[Session | None] = [member.session for member in self._members]
+        self._owners: list[Session | None] = [ev.session for ev in self._evs]
         self._seated_version = -1
         self.seats: dict[Session, Seat] = {}
         self.records: list[RoundRecord] = []
@@ -113,13 +115,13 @@ class Negotiation:
 
     def rejoin(self, session: Session) -> None:
         """Give the open round to a session that has taken over all the EVs of a closed one."""
-        if session in self.seats or not session.members:
+        if session in self.seats or not session.evs:
             return
-        row = bisect_left(self._vehicles, next(iter(session.members)), key=lambda v: v.ev_id)
+        row = bisect_left(self._declarations, next(iter(session.evs)), key=lambda v: v.ev_id)
         old = self._owners[row] if row < len(self._owners) else None
         if old is None or old.is_open or not self.barrier.expects(old):
             return
-        if all(self._members[row].session is session for row in self.seats[old].rows.tolist()):
+        if all(self._evs[row].session is session for row in self.seats[old].rows.tolist()):
             self.seats[session] = self.seats.pop(old)
             self.barrier.hand_over(old, session)
 
@@ -174,10 +176,10 @@ class Negotiation:
             tuple((book.total_w / 1000).tolist()),
         )
         choices = [
-            Choice(member, vehicle, self._start_s(vehicle, start), proposed)
-            for member, vehicle, start, proposed in zip(
-                self._members,
-                self._vehicles,
+            Choice(ev, declared, self._start_s(declared, start), proposed)
+            for ev, declared, start, proposed in zip(
+                self._evs,
+                self._declarations,
                 book.starts.tolist(),
                 self._proposed.tolist(),
                 strict=True,
@@ -185,22 +187,22 @@ class Negotiation:
         ]
         return choices, outcome
 
-    def _is_urgent(self, vehicle: Vehicle) -> bool:
-        return self._settings.live and vehicle.urgent_s is not None and vehicle.start_s is None
+    def _is_urgent(self, declared: Declaration) -> bool:
+        return self._settings.live and declared.urgent_s is not None and declared.start_s is None
 
-    def _start_s(self, vehicle: Vehicle, start: int) -> float | None:
+    def _start_s(self, declared: Declaration, start: int) -> float | None:
         if start < 0:
             return None
-        return vehicle.urgent_s if self._is_urgent(vehicle) else float(self._grid.time_s(start))
+        return declared.urgent_s if self._is_urgent(declared) else float(self._grid.time_s(start))
 
     def _shapes(self, now_s: float) -> tuple[Shapes, Ints]:
         """The movers' shapes, and the one start of each that is urgent."""
-        shapes = [Shape(vehicle.shape_w, vehicle.peak_w) for vehicle in self._vehicles]
+        shapes = [Shape(declared.shape_w, declared.peak_w) for declared in self._declarations]
         urgent = np.full(len(shapes), NO_START)
-        for row, vehicle in enumerate(self._vehicles):
-            if self._is_urgent(vehicle):
-                start_s = min(max(now_s, vehicle.urgent_s or 0), self._grid.end_s - 1)
-                urgent[row], shapes[row] = footprint.footprint(vehicle, start_s, self._grid)
+        for row, declared in enumerate(self._declarations):
+            if self._is_urgent(declared):
+                start_s = min(max(now_s, declared.urgent_s or 0), self._grid.end_s - 1)
+                urgent[row], shapes[row] = footprint.footprint(declared, start_s, self._grid)
         packed = Shapes(shapes)
         self._latest = self._grid.slots - packed.lengths
         return packed, urgent
@@ -211,15 +213,15 @@ class Negotiation:
             return
         self._seated_version = self._roster.version
         rows: dict[Session, list[int]] = {}
-        for row, (member, vehicle) in enumerate(zip(self._members, self._vehicles, strict=True)):
-            self._present[row] = self._present[row] and stands(self._roster, member, vehicle)
+        for row, (ev, declared) in enumerate(zip(self._evs, self._declarations, strict=True)):
+            self._present[row] = self._present[row] and stands(self._roster, ev, declared)
             # A closed session keeps its seat, so that its gateway can come back to it.
-            owner = self._owners[row] = member.session or self._owners[row]
+            owner = self._owners[row] = ev.session or self._owners[row]
             if owner and self._present[row] and self._urgent[row] < 0:
                 rows.setdefault(owner, []).append(row)
         shed(self._book, np.flatnonzero(~self._present))
         self.seats = {
-            session: Seat(np.array(own), [self._vehicles[row].ev_id for row in own])
+            session: Seat(np.array(own), [self._declarations[row].ev_id for row in own])
             for session, own in rows.items()
         }
 

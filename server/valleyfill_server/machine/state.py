@@ -6,7 +6,7 @@ from valleyfill_core.arrays import Floats
 from valleyfill_core.series import Series
 from valleyfill_server.machine.forecast import Part
 from valleyfill_server.machine.outcome import Outcome
-from valleyfill_server.machine.roster import Member
+from valleyfill_server.machine.roster import EvRecord
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class State:
 
     issued: int = 0
     since_s: float | None = None
-    members: dict[str, Member | None] = field(default_factory=dict)
+    evs: dict[str, EvRecord | None] = field(default_factory=dict)
     arrivals: dict[int, Floats | None] = field(default_factory=dict)
     forecasts: dict[Part, tuple[Series, str] | None] = field(default_factory=dict)
     """Those that an operator has set, each with the digest of the file or flag it overrides."""

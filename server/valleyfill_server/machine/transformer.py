@@ -28,7 +28,7 @@ from valleyfill_server.machine.commit import Choice, Commit
 from valleyfill_server.machine.forecast import Forecast, Part
 from valleyfill_server.machine.negotiation import Negotiation
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
-from valleyfill_server.machine.roster import Member, Roster, Session
+from valleyfill_server.machine.roster import EvRecord, Roster, Session
 from valleyfill_server.machine.settings import Settings
 from valleyfill_server.machine.state import State
 
@@ -65,7 +65,7 @@ class Transformer:
         self.outlook = forecast.on(grid.rolled_to(now_s) if settings.live else grid)
         # Numbers follow the clock, so that a server without a store does not repeat one either.
         issued = max(state.issued, int(now_s * 1e6))
-        self.roster = Roster([member for member in state.members.values() if member], issued)
+        self.roster = Roster([ev for ev in state.evs.values() if ev], issued)
         self.negotiation: Negotiation | None = None
         self.commit: Commit | None = None
         self.outcome = state.outcome
@@ -166,7 +166,7 @@ class Transformer:
         return State(
             roster.issued,
             arrivals.since_s,
-            {ev_id: roster.members.get(ev_id) for ev_id in roster.unsaved},
+            {ev_id: roster.evs.get(ev_id) for ev_id in roster.unsaved},
             {time_s: arrivals.loads_w.get(time_s) for time_s in arrivals.unsaved},
             unsaved.forecasts,
             unsaved.outcome,
@@ -228,7 +228,7 @@ class Transformer:
 
     def _all_have_joined(self) -> bool:
         expect = None if self.settings.live else self.settings.expect
-        return not self.outcome and expect is not None and len(self.roster.members) >= expect
+        return not self.outcome and expect is not None and len(self.roster.evs) >= expect
 
     def _plan_soon(self, now_s: float) -> None:
         begun = self.outcome or self.negotiation
@@ -237,11 +237,11 @@ class Transformer:
 
     def _negotiate(self, now_s: float) -> None:
         self._plan_s = math.inf
-        members = self.roster.members.values()
-        for member in members:
-            if not member.vehicle.shape_w and member.offer is None:
-                self.roster.offer(member, Verdict.GRANTED)
-        movers = [member for member in members if self._may_move(member, now_s)]
+        evs = self.roster.evs.values()
+        for ev in evs:
+            if not ev.declared.shape_w and ev.offer is None:
+                self.roster.offer(ev, Verdict.GRANTED)
+        movers = [ev for ev in evs if self._may_move(ev, now_s)]
         if not movers and (self.settings.live or self.outcome):
             return
         self.negotiations += 1
@@ -260,17 +260,21 @@ class Transformer:
         )
         self._stale.update(self.negotiation.seats)
 
-    def _may_move(self, member: Member, now_s: float) -> bool:
-        vehicle, grid = member.vehicle, self.outlook.grid
+    def _may_move(self, ev: EvRecord, now_s: float) -> bool:
+        declared, grid = ev.declared, self.outlook.grid
         if not self.settings.live:
-            return member.wants_start and not member.refusal
-        if member.session is None or member.wants_start:
-            return member.session is not None
-        if vehicle.start_s is None or vehicle.pinned or not member.acknowledged:
+            return ev.wants_start and not ev.refusal
+        if ev.session is None or ev.wants_start:
+            return ev.session is not None
+        if declared.start_s is None or declared.pinned or not ev.acknowledged:
             return False
-        slot = grid.floor(vehicle.start_s)
-        on_grid = grid.time_s(slot) == vehicle.start_s and slot + len(vehicle.shape_w) <= grid.slots
-        return on_grid and bool(vehicle.shape_w) and vehicle.start_s >= now_s + self.settings.lead_s
+        slot = grid.floor(declared.start_s)
+        on_grid = (
+            grid.time_s(slot) == declared.start_s and slot + len(declared.shape_w) <= grid.slots
+        )
+        return (
+            on_grid and bool(declared.shape_w) and declared.start_s >= now_s + self.settings.lead_s
+        )
 
     def _committed(self, commit: Commit, now_s: float) -> None:
         if not self.settings.live:
@@ -285,12 +289,12 @@ class Transformer:
     def _follow_roster(self, now_s: float) -> None:
         roster = self.roster
         if roster.returned:
-            choices = [Choice(m, m.vehicle, s) for m, s in roster.returned if m.wants_start]
+            choices = [Choice(m, m.declared, s) for m, s in roster.returned if m.wants_start]
             Commit(choices, roster, self.settings).grant(self.outlook, now_s)
             roster.returned.clear()
         if self.settings.live:
-            for member in roster.departed:
-                self._arrivals.record(member, self.outlook.grid, now_s)
+            for ev in roster.departed:
+                self._arrivals.record(ev, self.outlook.grid, now_s)
         roster.departed.clear()
 
     def _roll(self, now_s: float) -> None:
@@ -298,17 +302,17 @@ class Transformer:
         grid = self.outlook.grid.rolled_to(now_s)
         self.outlook = self.forecast.on(grid)
         self._arrivals.forget_old(now_s)
-        for member in list(self.roster.members.values()):
-            if starts_s := member.possible_starts_s():
-                over = grid.ceil(max(starts_s)) + len(member.vehicle.shape_w) < 0
+        for ev in list(self.roster.evs.values()):
+            if starts_s := ev.possible_starts_s():
+                over = grid.ceil(max(starts_s)) + len(ev.declared.shape_w) < 0
             else:
-                over = member.session is None
+                over = ev.session is None
             if over:
-                self.roster.remove(member)
-            elif member.wants_start or self._last_chance(member, now_s):
+                self.roster.remove(ev)
+            elif ev.wants_start or self._last_chance(ev, now_s):
                 self._plan_s = now_s
 
-    def _last_chance(self, member: Member, now_s: float) -> bool:
+    def _last_chance(self, ev: EvRecord, now_s: float) -> bool:
         """Whether it is about to be past moving. Those it made way for may not have come."""
-        ahead_s = (member.start_s or math.inf) - now_s - self.settings.lead_s
+        ahead_s = (ev.start_s or math.inf) - now_s - self.settings.lead_s
         return self.settings.expect_arrivals and 0 <= ahead_s < self.outlook.grid.slot_s

@@ -7,7 +7,7 @@ import numpy as np
 from valleyfill_protos.messages import Verdict
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.forecast import Outlook
-from valleyfill_server.machine.roster import Member
+from valleyfill_server.machine.roster import EvRecord
 
 STATES = ("waiting", "scheduled", "charging", "finished", "unplaced", "dropped")
 
@@ -22,22 +22,22 @@ class Census:
         self.reserved_w = np.zeros(outlook.grid.slots)
         """The load as the limit counts it. Zero without a limit."""
 
-    def add(self, members: Sequence[Member]) -> None:
-        for member in members:
-            self.evs[self._state(member)] += 1
-        self.load_w += footprint.load_w(members, self.outlook.grid)
+    def add(self, evs: Sequence[EvRecord]) -> None:
+        for ev in evs:
+            self.evs[self._state(ev)] += 1
+        self.load_w += footprint.load_w(evs, self.outlook.grid)
         if self.outlook.limit_kw is not None:
-            self.reserved_w += footprint.reserved_w(members, self.outlook.grid)
+            self.reserved_w += footprint.reserved_w(evs, self.outlook.grid)
 
-    def _state(self, member: Member) -> str:
-        vehicle, start_s, now_s = member.vehicle, member.start_s, self._now_s
-        if not vehicle.shape_w:
+    def _state(self, ev: EvRecord) -> str:
+        declared, start_s, now_s = ev.declared, ev.start_s, self._now_s
+        if not declared.shape_w:
             return "scheduled" if now_s is None else "finished"
         if start_s is None:
-            if member.refusal is None:
+            if ev.refusal is None:
                 return "waiting"
-            return "unplaced" if member.refusal == Verdict.UNPLACED else "dropped"
+            return "unplaced" if ev.refusal == Verdict.UNPLACED else "dropped"
         if now_s is None or now_s < start_s:
             return "scheduled"
-        slots = len(vehicle.shape_w) - 1 + vehicle.shape_w[-1] / vehicle.peak_w
+        slots = len(declared.shape_w) - 1 + declared.shape_w[-1] / declared.peak_w
         return "charging" if now_s < start_s + slots * self.outlook.grid.slot_s else "finished"

@@ -63,9 +63,9 @@ class Monitor:
         transformer, began_s = self.driver.transformer, time.thread_time()
         now_s = self.driver.clock() if transformer.settings.live else None
         census = Census(transformer.outlook, now_s)
-        members, cost_s = list(transformer.roster.members.values()), 0.0
-        for first in range(0, len(members), BATCH):
-            census.add(members[first : first + BATCH])
+        evs, cost_s = list(transformer.roster.evs.values()), 0.0
+        for first in range(0, len(evs), BATCH):
+            census.add(evs[first : first + BATCH])
             cost_s += time.thread_time() - began_s
             await asyncio.sleep(0)
             began_s = time.thread_time()

@@ -157,9 +157,9 @@ def _permitted(reply: Reply, rights: Rights) -> Reply:
     if not reply.update or rights is EVERYTHING:
         return reply
     own = []
-    for vehicle in reply.update.vehicles:
-        if rights.speaks_for(vehicle.ev_id):
-            own.append(vehicle)
-        elif not vehicle.left:  # Unplugging the EV that it was refused must set a gateway free.
-            raise ForbiddenError(f"this certificate does not speak for {vehicle.ev_id!r}")
-    return replace(reply, update=replace(reply.update, vehicles=tuple(own)))
+    for declared in reply.update.declarations:
+        if rights.speaks_for(declared.ev_id):
+            own.append(declared)
+        elif not declared.left:  # Unplugging the EV that it was refused must set a gateway free.
+            raise ForbiddenError(f"this certificate does not speak for {declared.ev_id!r}")
+    return replace(reply, update=replace(reply.update, declarations=tuple(own)))

@@ -50,7 +50,7 @@ class Rig:
     @property
     def evs(self):
         """As the server knows them."""
-        return {i: member.vehicle for i, member in self.driver.transformer.roster.members.items()}
+        return {i: ev.declared for i, ev in self.driver.transformer.roster.evs.items()}
 
     async def until(self, condition):
         await until(self.driver, condition)

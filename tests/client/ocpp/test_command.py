@@ -29,7 +29,7 @@ async def test_both_versions_over_tls_and_through_a_kill(new_charger, tmp_path):
         await new_charger(Charger201, "b", time.time),
     ]
     async with serving(time.time) as (driver, server):
-        members = driver.transformer.roster.members
+        evs = driver.transformer.roster.evs
         with started("ocpp", "--server", server, *flags) as bridge:
             address, transactions = await asyncio.to_thread(address_of, bridge), {}
             with pytest.raises(PeerError):
@@ -46,13 +46,11 @@ async def test_both_versions_over_tls_and_through_a_kill(new_charger, tmp_path):
                 profile = await charger.profile()
                 assert (profile.transaction, profile.limit[0]) == (transactions[charger], 15.9)
             await chargers[0].stop(transactions[chargers[0]])
-            await until(
-                driver, lambda: members.keys() == {"b/1"} and members["b/1"].vehicle.start_s
-            )
+            await until(driver, lambda: evs.keys() == {"b/1"} and evs["b/1"].declared.start_s)
             bridge.terminate()
             assert await asyncio.to_thread(bridge.wait) == 0
             assert "Traceback" not in bridge.stderr.read()
-        assert members["b/1"].vehicle.pinned
+        assert evs["b/1"].declared.pinned
 
 
 def run(*flags):
