@@ -11,8 +11,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from tests.app.inputs import test_fleet, test_layouts
 from tests.app.inputs.clock import utc
+from tests.app.inputs.fleet import test_fleet
+from tests.app.inputs.tables import test_layouts
 from valleyfill.errors import InputError
 from valleyfill.inputs import TimeOptions, choose_horizon, parse_time, parse_zone
 from valleyfill.inputs.fleet.curve import read_curve

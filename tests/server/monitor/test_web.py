@@ -78,7 +78,7 @@ def test_the_page_follows_its_server(site, browser):  # noqa: F811
 
 
 def test_the_example_shows_a_night_and_ends():
-    script = Path(__file__).parents[2] / "examples/live_evening.py"
+    script = Path(__file__).parents[3] / "examples/live_evening.py"
     words = [sys.executable, script, "--port=0", "--seconds=2"]
     with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as example:
         connection = HTTPConnection(re.search(r"http://([^/]+)", example.stdout.readline())[1])

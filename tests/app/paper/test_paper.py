@@ -15,7 +15,7 @@ from valleyfill.errors import InputError
 from valleyfill.inputs import TimeOptions, read_series
 from valleyfill.paper import claims, setting, study
 
-SHARED = Path(__file__).parents[3] / "shared"
+SHARED = Path(__file__).parents[4] / "shared"
 
 
 @pytest.fixture(scope="module", autouse=True)

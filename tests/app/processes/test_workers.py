@@ -12,7 +12,7 @@ from valleyfill.processes.workers import Worker, WorkerDiedError
 
 @pytest.fixture
 def worker(monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[3]))
     monkeypatch.setenv("PYTHONUNBUFFERED", "1")
     with closing(Worker()) as worker:
         yield worker

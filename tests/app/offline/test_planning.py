@@ -25,7 +25,7 @@ from valleyfill_server.machine.settings import Settings
 START = datetime(2025, 1, 1, tzinfo=UTC)
 HOUR = timedelta(hours=1)
 SLOTS = 6
-CASES = Path(__file__).parents[3] / "shared" / "cases"
+CASES = Path(__file__).parents[4] / "shared" / "cases"
 needs_cases = pytest.mark.skipif(not CASES.is_dir(), reason="the real cases are not in ../shared")
 
 
