@@ -8,7 +8,6 @@ from websockets.asyncio.server import ServerConnection
 
 from valleyfill_client import Gateway
 from valleyfill_client.ocpp.charger import Charger
-from valleyfill_client.ocpp.dialect import Dialect
 from valleyfill_client.ocpp.link import Link
 from valleyfill_client.ocpp.settings import Site
 from valleyfill_client.ocpp.store import Store
@@ -17,7 +16,7 @@ from valleyfill_client.ocpp.v201 import V201
 
 log = logging.getLogger(__name__)
 
-DIALECTS: dict[str, type[Dialect]] = {"ocpp2.0.1": V201, "ocpp1.6": V16}
+DIALECTS: dict[str, type[V201 | V16]] = {"ocpp2.0.1": V201, "ocpp1.6": V16}
 """By WebSocket subprotocol, the preferred one first."""
 
 

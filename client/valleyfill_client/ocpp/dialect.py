@@ -4,15 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from valleyfill_client.ocpp.link import CallFailedError, Handlers, Link, Payload
 from valleyfill_client.ocpp.meter import Reading, Sample
 from valleyfill_client.ocpp.supply import Unit
 from valleyfill_client.ocpp.transaction import Transaction
-
-if TYPE_CHECKING:
-    from valleyfill_client.ocpp.charger import Charger
 
 HEARTBEAT_S = 300
 BACKDATED_S = 60
@@ -27,8 +24,8 @@ class Dialect(ABC):
     STOCK_ANSWERS: ClassVar[Mapping[str, Payload]]
     """For the calls that have no bearing on a plan."""
 
-    def __init__(self, link: Link, charger: "Charger", clock: Callable[[], float]) -> None:
-        self.link, self._charger, self._clock = link, charger, clock
+    def __init__(self, link: Link, clock: Callable[[], float], on_boot: Callable[[], None]) -> None:
+        self.link, self._clock, self._booted = link, clock, on_boot
         self._unit: Unit | None = None
 
     def handlers(self) -> Handlers:
@@ -107,7 +104,7 @@ class Dialect(ABC):
         ]
 
     def _on_boot(self, _: Payload) -> Payload:
-        self._charger.resend_profiles()
+        self._booted()
         return {"status": "Accepted", "currentTime": stamp(self._clock()), "interval": HEARTBEAT_S}
 
 

@@ -2,11 +2,12 @@
 
 import math
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
+from valleyfill_client.ocpp.charger import Charger
 from valleyfill_client.ocpp.dialect import Dialect, parse_stamp
-from valleyfill_client.ocpp.link import Handlers, Payload
+from valleyfill_client.ocpp.link import Handlers, Link, Payload
 from valleyfill_client.ocpp.meter import REGISTER, Sample
 from valleyfill_client.ocpp.transaction import Transaction
 
@@ -24,6 +25,10 @@ class V16(Dialect):
         "SignedFirmwareStatusNotification": {},
         "StatusNotification": {},
     }
+
+    def __init__(self, link: Link, charger: Charger, clock: Callable[[], float]) -> None:
+        super().__init__(link, clock, charger.resend_profiles)
+        self._charger = charger
 
     async def clear_profile(self, transaction: Transaction) -> None:
         await self.link.call("ClearChargingProfile", {"id": transaction.connector})

@@ -1,10 +1,11 @@
 """OCPP 2.0.1. What the bridge calls a connector is an EVSE here."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
+from valleyfill_client.ocpp.charger import Charger
 from valleyfill_client.ocpp.dialect import Dialect, parse_stamp
-from valleyfill_client.ocpp.link import Handlers, Payload
+from valleyfill_client.ocpp.link import Handlers, Link, Payload
 from valleyfill_client.ocpp.meter import REGISTER, Sample
 from valleyfill_client.ocpp.needs import Needs
 from valleyfill_client.ocpp.transaction import Transaction
@@ -37,6 +38,10 @@ class V201(Dialect):
 
     _started_nowhere: str | None = None
     """A transaction that began with a card, before the driver chose an EVSE."""
+
+    def __init__(self, link: Link, charger: Charger, clock: Callable[[], float]) -> None:
+        super().__init__(link, clock, charger.resend_profiles)
+        self._charger = charger
 
     async def clear_profile(self, transaction: Transaction) -> None:
         await self.link.call("ClearChargingProfile", {"chargingProfileId": transaction.connector})
