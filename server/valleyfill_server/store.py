@@ -50,14 +50,18 @@ class Store:
             raise StoreError(f"cannot open {path}: {error}") from None
         try:
             self._prepare()
-            self.load()
         except (sqlite3.Error, StoreError) as error:
             self._db.close()
             raise self._explain(error) from None
 
     def load(self) -> State:
+        """All that it holds, or `StoreError`."""
         records: dict[str, dict[str, Any]] = {"ev": {}, "arrivals": {}, "forecast": {}, "fact": {}}
-        for kind, key, value, crc in self._db.execute("SELECT * FROM records"):
+        try:
+            rows = self._db.execute("SELECT * FROM records").fetchall()
+        except sqlite3.Error as error:
+            raise self._explain(error) from None
+        for kind, key, value, crc in rows:
             if crc != _checksum(kind, key, value):
                 raise self._damaged("a record fails its checksum")
             records[kind][key] = json.loads(value)

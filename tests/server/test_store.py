@@ -55,8 +55,8 @@ def test_a_newer_format_is_refused_and_left_alone(path):
 )
 def test_a_damaged_file_is_refused_and_left_alone(path, damage):
     path.write_bytes(damaged := damage(path.read_bytes()))
-    with pytest.raises(StoreError, match="is damaged"):
-        Store(path, "sample")
+    with pytest.raises(StoreError, match="is damaged"), closing(Store(path, "sample")) as store:
+        store.load()
     assert path.read_bytes() == damaged
 
 
@@ -68,8 +68,11 @@ def test_another_program_s_database_is_refused(tmp_path):
 
 
 def test_plans_for_other_inputs_are_refused(path):
-    with pytest.raises(StoreError, match="holds plans for sample, not for tomorrow"):
-        Store(path, "tomorrow")
+    with (
+        closing(Store(path, "tomorrow")) as store,
+        pytest.raises(StoreError, match="holds plans for sample, not for tomorrow"),
+    ):
+        store.load()
 
 
 def test_a_second_server_is_refused(path):
