@@ -14,8 +14,7 @@ from valleyfill.offline.planning import Schedule, plan
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
-from valleyfill_core.shape import Window, overlaps, window
-from valleyfill_core.transformer.book import Shapes
+from valleyfill_core.shape import Shapes, Window, overlaps, window
 from valleyfill_core.transformer.dsc import theorem_4_gap
 from valleyfill_server.machine.settings import Method
 

@@ -27,9 +27,13 @@ from valleyfill_core.cost import Quadratic  # noqa: E402
 from valleyfill_core.ev import qp, qp_batch  # noqa: E402
 from valleyfill_core.ev.fleet import Fleet  # noqa: E402
 from valleyfill_core.ev.step import Step  # noqa: E402
-from valleyfill_core.shape import Window, window  # noqa: E402
+from valleyfill_core.shape import (  # noqa: E402
+    Shapes,  # noqa: E402
+    Window,
+    window,
+)
 from valleyfill_core.signal import Signal  # noqa: E402
-from valleyfill_core.transformer.book import Book, Shapes  # noqa: E402
+from valleyfill_core.transformer.book import Book
 from valleyfill_core.transformer.guarded import Guarded  # noqa: E402
 
 PASSES = 7

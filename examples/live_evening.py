@@ -20,7 +20,7 @@ from valleyfill_server.machine.settings import Settings
 from valleyfill_server.machine.transformer import Transformer
 from valleyfill_server.monitor.monitor import Monitor
 from valleyfill_server.monitor.web import listen_http
-from valleyfill_server.server import ListenError
+from valleyfill_server.sockets import ListenError
 
 HOMES = 100
 LIMIT_KW = 150

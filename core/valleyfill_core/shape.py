@@ -1,13 +1,15 @@
 """From a request to slots: the shape of its charge, and the starts that its window allows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from valleyfill_core.arrays import Floats
+from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.request import Curve, Request
 
@@ -33,6 +35,33 @@ class Shape:
             return self
         spread = np.rint(np.convolve(self.mean_w, [1 - share, share])).astype(int)
         return Shape(tuple(spread.tolist()), self.peak_w)
+
+
+class Shapes:
+    """Many shapes, end to end in one array. Watts are whole, so every sum of them is exact."""
+
+    def __init__(self, shapes: Sequence[Shape]) -> None:
+        self.lengths = np.array([len(shape) for shape in shapes], dtype=np.int64)
+        self.peaks_w = np.array([shape.peak_w for shape in shapes], dtype=float)
+        self.begins = np.cumsum(self.lengths) - self.lengths
+        self.flat_w = np.fromiter(chain.from_iterable(s.mean_w for s in shapes), dtype=float)
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def load_w(self, starts: Ints, slots: int) -> Floats:
+        """The mean load in each slot. A negative start is none; what overruns the end is cut."""
+        shifts = np.where(starts < 0, slots, starts) - self.begins
+        at = np.repeat(shifts, self.lengths) + np.arange(len(self.flat_w))
+        return np.bincount(at, self.flat_w, slots)[:slots].astype(float)
+
+    def drawn_w(self, starts: Ints, slots: int) -> Floats:
+        """The load as the limit counts it."""
+        placed = starts >= 0
+        begins, peaks_w = starts[placed], self.peaks_w[placed]
+        rises = np.bincount(begins, peaks_w, slots)[:slots]
+        falls = np.bincount(begins + self.lengths[placed], peaks_w, slots)[:slots]
+        return np.cumsum(rises - falls, dtype=float)
 
 
 class Window(NamedTuple):

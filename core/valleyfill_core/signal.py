@@ -42,3 +42,12 @@ class Answers:
     """The probability with which the EV would have kept its accepted start."""
     cheapest: Ints
     """The cheapest start under the probe."""
+
+
+def levelled(per_slot: Floats) -> Floats:
+    """Every start has the same energy, so the level of a load or a price is of no account.
+
+    Without it, sums of whole watts stay exact, and a tie is a tie on every gateway.
+    """
+    above_least: Floats = per_slot - per_slot[per_slot.argmin()]
+    return above_least

@@ -1,6 +1,5 @@
 """Put a driver on the network."""
 
-import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -9,17 +8,12 @@ import grpc
 from grpc_reflection.v1alpha import reflection
 
 from valleyfill_protos import limits
-from valleyfill_protos.transport import SERVER_OPTIONS, TlsFiles, split_address
+from valleyfill_protos.transport import SERVER_OPTIONS, TlsFiles
 from valleyfill_protos.v1.operator_pb2_grpc import add_OperatorServicer_to_server
 from valleyfill_server.driver import Driver
 from valleyfill_server.monitor.monitor import Monitor
 from valleyfill_server.rpc import health, operating, streams
-
-DRAIN_S = 2.0
-
-
-class ListenError(Exception):
-    """An address can't be listened on."""
+from valleyfill_server.sockets import DRAIN_S, ListenError, open_socket, with_port
 
 
 @dataclass(frozen=True)
@@ -57,20 +51,6 @@ async def listen(
         sessions.close_all()
         await server.stop(DRAIN_S)
         monitor.close()
-
-
-def open_socket(address: str) -> socket.socket:
-    host, port = split_address(address)
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        return socket.create_server((host, port), family=family)
-    except OSError as error:
-        cause = str(error.strerror).partition(" (while")[0].lower()
-        raise ListenError(f"cannot listen on {address}: {cause}") from None
-
-
-def with_port(address: str, port: int) -> str:
-    return f"{address.rpartition(':')[0]}:{port}"
 
 
 def _bind(server: grpc.aio.Server, address: str, tls: TlsFiles | None) -> int:

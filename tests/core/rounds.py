@@ -7,8 +7,9 @@ from valleyfill_core.cost import Quadratic
 from valleyfill_core.ev import qp
 from valleyfill_core.ev.fleet import Fleet
 from valleyfill_core.ev.step import Step
+from valleyfill_core.shape import Shapes
 from valleyfill_core.signal import Signal
-from valleyfill_core.transformer.book import Book, Shapes
+from valleyfill_core.transformer.book import Book
 from valleyfill_core.transformer.dsc import Dsc
 
 

@@ -100,18 +100,22 @@ def at_rest(world):
     for box in world.boxes:
         assert set(box.machine.evs) == set(box.requests), "a gateway has lost an EV"
         for ev_id, ev in box.machine.evs.items():
-            plan, ev = box.machine.plan(ev_id), evs.get(ev_id)
-            if not world.live and world.server.finished and not (ev and ev.acknowledged):
+            plan, record = box.machine.plan(ev_id), evs.get(ev_id)
+            if not world.live and world.server.finished and not (record and record.acknowledged):
                 continue  # It came back after a server of one horizon had gone.
             if not world.live and (plan.status == Status.WAITING or plan.origin == Origin.FALLBACK):
-                assert ev is None or ev.declared.revision != ev.revision or ev.start_s == ev.start_s
+                assert (
+                    record is None
+                    or record.declared.revision != ev.revision
+                    or record.start_s == ev.start_s
+                )
                 continue
             assert plan.status != Status.WAITING, f"{ev_id} is left without a plan"
             if plan.end and plan.end.timestamp() - box.skew_s < world.now_s and world.live:
                 continue
-            assert ev, f"{ev_id} is not counted"
-            assert ev.acknowledged, f"{ev_id} has not acknowledged its plan"
-            assert ev.start_s == ev.start_s, f"{ev_id} has another start on each side"
+            assert record, f"{ev_id} is not counted"
+            assert record.acknowledged, f"{ev_id} has not acknowledged its plan"
+            assert record.start_s == ev.start_s, f"{ev_id} has another start on each side"
             if world.live and plan.status == Status.UNPLACED:
                 assert world.limit_kw is not None, f"{ev_id} is unplaced without a limit"
                 assert plan.hold_until.timestamp() > world.now_s + box.skew_s, "a hold has lapsed"

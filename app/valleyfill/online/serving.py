@@ -24,8 +24,10 @@ from valleyfill_server.driver import Driver
 from valleyfill_server.machine.forecast import Forecast
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.machine.settings import Settings
+from valleyfill_server.machine.state import State
 from valleyfill_server.machine.transformer import Transformer
-from valleyfill_server.server import ListenError, Listening, listen
+from valleyfill_server.server import Listening, listen
+from valleyfill_server.sockets import ListenError
 from valleyfill_server.store import FILE_NAME, Store, StoreError
 
 log = logging.getLogger(__name__)
@@ -86,10 +88,8 @@ async def _serving(
     site: Site, settings: Settings, grid: Grid, forecast: Forecast, purpose: str
 ) -> AsyncIterator[Driver]:
     async with AsyncExitStack() as stack:
-        store = (
-            stack.enter_context(closing(_open_store(site.state, purpose))) if site.state else None
-        )
-        state, entropy = store.load() if store else None, secrets.randbits(64)
+        store, state = _open_store(site.state, purpose, stack) if site.state else (None, None)
+        entropy = secrets.randbits(64)
         driver = Driver(Transformer(settings, grid, forecast, time.time(), entropy, state), store)
         driver.observers.append(_log_outcome)
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -130,10 +130,11 @@ async def _count_joins(transformer: Transformer) -> None:
         await asyncio.sleep(0.5)
 
 
-def _open_store(folder: Path, purpose: str) -> Store:
+def _open_store(folder: Path, purpose: str, stack: AsyncExitStack) -> tuple[Store, State]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        return Store(folder / FILE_NAME, purpose)
+        store = stack.enter_context(closing(Store(folder / FILE_NAME, purpose)))
+        return store, store.load()
     except OSError as error:
         raise InputError(f"--state {folder} can't be used: {error.strerror}") from None
     except StoreError as error:

@@ -10,8 +10,7 @@ from valleyfill.outputs.charges import Charges
 from valleyfill_client.plan import Status
 from valleyfill_core.arrays import Floats
 from valleyfill_core.series import DAY_S
-from valleyfill_core.shape import duration_s, steady
-from valleyfill_core.transformer.book import Shapes
+from valleyfill_core.shape import Shapes, duration_s, steady
 
 if TYPE_CHECKING:  # It brings scipy, which a command that only prints one plan can do without.
     from valleyfill.result import Result

@@ -7,8 +7,7 @@ import numpy as np
 from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
-from valleyfill_core.shape import Shape, window
-from valleyfill_core.transformer.book import Shapes
+from valleyfill_core.shape import Shape, Shapes, window
 
 _CRUMB = 1e-9
 """A share of a slot that is only the rounding of a division."""

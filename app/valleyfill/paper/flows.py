@@ -8,9 +8,9 @@ from valleyfill.paper.setting import Setting
 from valleyfill_core.arrays import Floats
 from valleyfill_core.cost import Quadratic
 from valleyfill_core.ev.fleet import Fleet
-from valleyfill_core.shape import window
+from valleyfill_core.shape import Shapes, window
 from valleyfill_core.signal import Signal
-from valleyfill_core.transformer.book import Book, Shapes
+from valleyfill_core.transformer.book import Book
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,7 @@ from valleyfill.paper.setting import Setting
 from valleyfill_core import draws
 from valleyfill_core.arrays import Floats
 from valleyfill_core.series import Series
-from valleyfill_core.shape import window
-from valleyfill_core.transformer.book import Shapes
+from valleyfill_core.shape import Shapes, window
 from valleyfill_core.transformer.dsc import ratio_bounds
 from valleyfill_server.machine.forecast import Forecast
 from valleyfill_server.machine.settings import Settings

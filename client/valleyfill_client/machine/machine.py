@@ -9,8 +9,8 @@ at `due_s` at the latest:
         send(reply)
 """
 
-import logging
 import math
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
 from random import Random
@@ -26,8 +26,6 @@ from valleyfill_core.request import Request
 from valleyfill_core.shape import overlaps
 from valleyfill_protos import limits
 from valleyfill_protos.messages import Answer, Declaration, Offer, Reply, Round, Verdict, View
-
-log = logging.getLogger("valleyfill_client")
 
 CLOCK_TOLERANCE_S = 2.0
 
@@ -50,6 +48,8 @@ class GatewayMachine:
         self.setting = setting or Setting()
         self.session = ""
         """The open session, or the last one."""
+        self.warnings: deque[str] = deque(maxlen=limits.MAX_EVS_PER_GATEWAY)
+        """For a driver to take."""
         self._random, self._probes = random, probes
         self._draw_seed = random.getrandbits(64)
         self._unlinked_s: float | None = now_s
@@ -199,7 +199,9 @@ class GatewayMachine:
             if due_s <= now_s + 1e-3:
                 ev.fall_back(setting, now_s, self._random)
                 start = ev.plan(setting).start
-                log.warning("no plan came for %r, so it chose its own start: %s", ev_id, start)
+                self.warnings.append(
+                    f"no plan came for {ev_id!r}, so it chose its own start: {start}"
+                )
                 self._changed[ev_id] = None
             elif ev.start_s is None:
                 # Once a slot has begun, it is too late to start with it.

@@ -104,6 +104,8 @@ class Runtime:
             return
         machine = self.machine
         machine.advance(self.clock())
+        while machine.warnings:
+            log.warning("%s", machine.warnings.popleft())
         if changed := machine.take_changed():
             self._store()
             for ev_id, error in changed.items():

@@ -8,10 +8,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from valleyfill_core import draws
 from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.ev import qp, qp_batch
-from valleyfill_core.ev.step import levelled, overload_prices
-from valleyfill_core.shape import Window
-from valleyfill_core.signal import NO_ROOM, NO_START, Answers, Signal
-from valleyfill_core.transformer.book import Shapes
+from valleyfill_core.ev.step import overload_prices
+from valleyfill_core.shape import Shapes, Window
+from valleyfill_core.signal import NO_ROOM, NO_START, Answers, Signal, levelled
 
 
 class Block:

@@ -10,7 +10,7 @@ from valleyfill_core import draws
 from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.ev import qp
 from valleyfill_core.shape import Window
-from valleyfill_core.signal import NO_ROOM, NO_START, Signal
+from valleyfill_core.signal import NO_ROOM, NO_START, Signal, levelled
 
 
 class Step:
@@ -72,15 +72,6 @@ class Step:
 
     def _correlate(self, per_slot: Floats) -> Floats:
         return np.correlate(levelled(per_slot)[self._slots], self._shape_w)
-
-
-def levelled(per_slot: Floats) -> Floats:
-    """Every start has the same energy, so the level of a load or a price is of no account.
-
-    Without it, sums of whole watts stay exact, and a tie is a tie on every gateway.
-    """
-    above_least: Floats = per_slot - per_slot[per_slot.argmin()]
-    return above_least
 
 
 def overload_prices(

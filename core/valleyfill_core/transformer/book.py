@@ -1,41 +1,11 @@
 """The transformer's book: the start that it has accepted from each EV, and the load of them all."""
 
-from collections.abc import Sequence
-from itertools import chain
-
 import numpy as np
 
 from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.cost import Cost
-from valleyfill_core.shape import Shape
+from valleyfill_core.shape import Shapes
 from valleyfill_core.signal import NO_START
-
-
-class Shapes:
-    """Many shapes, end to end in one array. Watts are whole, so every sum of them is exact."""
-
-    def __init__(self, shapes: Sequence[Shape]) -> None:
-        self.lengths = np.array([len(shape) for shape in shapes], dtype=np.int64)
-        self.peaks_w = np.array([shape.peak_w for shape in shapes], dtype=float)
-        self.begins = np.cumsum(self.lengths) - self.lengths
-        self.flat_w = np.fromiter(chain.from_iterable(s.mean_w for s in shapes), dtype=float)
-
-    def __len__(self) -> int:
-        return len(self.lengths)
-
-    def load_w(self, starts: Ints, slots: int) -> Floats:
-        """The mean load in each slot. A negative start is none; what overruns the end is cut."""
-        shifts = np.where(starts < 0, slots, starts) - self.begins
-        at = np.repeat(shifts, self.lengths) + np.arange(len(self.flat_w))
-        return np.bincount(at, self.flat_w, slots)[:slots].astype(float)
-
-    def drawn_w(self, starts: Ints, slots: int) -> Floats:
-        """The load as the limit counts it."""
-        placed = starts >= 0
-        begins, peaks_w = starts[placed], self.peaks_w[placed]
-        rises = np.bincount(begins, peaks_w, slots)[:slots]
-        falls = np.bincount(begins + self.lengths[placed], peaks_w, slots)[:slots]
-        return np.cumsum(rises - falls, dtype=float)
 
 
 class Book:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from valleyfill_core.arrays import Bools, Floats, Ints
+from valleyfill_core.shape import Shapes
 from valleyfill_core.signal import Answers, Signal
-from valleyfill_core.transformer.book import Book, Shapes
+from valleyfill_core.transformer.book import Book
 
 
 class Dsc:

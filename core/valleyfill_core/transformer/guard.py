@@ -7,8 +7,7 @@ is the change in cost exactly. For any other it is an upper bound, by the curvat
 import numpy as np
 
 from valleyfill_core.arrays import Floats, Ints
-from valleyfill_core.ev.step import levelled
-from valleyfill_core.signal import NO_START, Signal
+from valleyfill_core.signal import NO_START, Signal, levelled
 from valleyfill_core.transformer.book import Book
 from valleyfill_core.transformer.moves import Moves
 

@@ -54,12 +54,20 @@ class Guarded:
         self._left_out = np.zeros(count, dtype=bool)
         self.content: Bools = np.zeros(count, dtype=bool)
         """Which EVs have shown that they can do no better under the present load."""
+        self._signal: tuple[Ints, Signal] | None = None
 
     def signal(self) -> Signal:
-        headroom_w = self._book.headroom_w()
-        soft = headroom_w is not None and not self._firm
-        surcharge_w = np.rint(self._pressure * self._unit_w) if soft else None
-        return Signal(self._book.signal_w(), self._crowd, headroom_w, surcharge_w)
+        """It holds until the book changes: at a step, or when an EV leaves in mid-round."""
+        book = self._book
+        if self._signal is None or self._signal[0] is not book.starts:
+            headroom_w = book.headroom_w()
+            soft = headroom_w is not None and not self._firm
+            surcharge_w = np.rint(self._pressure * self._unit_w) if soft else None
+            self._signal = (
+                book.starts,
+                Signal(book.signal_w(), self._crowd, headroom_w, surcharge_w),
+            )
+        return self._signal[1]
 
     def step(self, answers: Answers) -> None:
         before = self._book.starts

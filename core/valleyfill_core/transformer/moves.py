@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from valleyfill_core.arrays import Floats, Ints
-from valleyfill_core.transformer.book import Shapes
+from valleyfill_core.shape import Shapes
 
 
 class Moves:

@@ -6,8 +6,7 @@ import numpy as np
 
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
-from valleyfill_core.shape import Shape
-from valleyfill_core.transformer.book import Shapes
+from valleyfill_core.shape import Shape, Shapes
 from valleyfill_protos.messages import Declaration
 from valleyfill_server.machine.roster import EvRecord
 

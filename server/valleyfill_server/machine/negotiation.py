@@ -8,9 +8,9 @@ import numpy as np
 
 from valleyfill_core import draws
 from valleyfill_core.arrays import Bools, Floats, Ints
-from valleyfill_core.shape import Shape
+from valleyfill_core.shape import Shape, Shapes
 from valleyfill_core.signal import NO_ROOM, NO_START, Answers
-from valleyfill_core.transformer.book import Book, Shapes
+from valleyfill_core.transformer.book import Book
 from valleyfill_core.transformer.certificate import Certificate
 from valleyfill_core.transformer.dsc import Dsc, escape_probability
 from valleyfill_core.transformer.guarded import Guarded

@@ -16,7 +16,7 @@ from valleyfill_protos.transport import is_loopback
 from valleyfill_server.monitor.metrics import Metrics
 from valleyfill_server.monitor.monitor import Monitor
 from valleyfill_server.monitor.status import Status
-from valleyfill_server.server import DRAIN_S, open_socket, with_port
+from valleyfill_server.sockets import DRAIN_S, open_socket, with_port
 
 _PAGE = Path(__file__).with_name("page")
 _FILES = {

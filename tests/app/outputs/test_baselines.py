@@ -7,8 +7,7 @@ from tests.app.outputs.synthetic import MIDNIGHT, ev
 from valleyfill.outputs.baselines import Windows, on_arrival_kw, random_start_kw
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Curve
-from valleyfill_core.shape import window
-from valleyfill_core.transformer.book import Shapes
+from valleyfill_core.shape import Shapes, window
 
 GRID = Grid(int(MIDNIGHT.timestamp()), 900, 8)
 

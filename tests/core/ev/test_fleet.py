@@ -12,9 +12,8 @@ from valleyfill_core import draws
 from valleyfill_core.ev.block import Block
 from valleyfill_core.ev.fleet import Fleet
 from valleyfill_core.ev.step import Step
-from valleyfill_core.shape import window
+from valleyfill_core.shape import Shapes, window
 from valleyfill_core.signal import NO_ROOM, NO_START, Signal
-from valleyfill_core.transformer.book import Shapes
 from valleyfill_core.transformer.dsc import escape_probability
 
 

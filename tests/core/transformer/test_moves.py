@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from valleyfill_core.shape import Shape
-from valleyfill_core.transformer.book import Shapes
+from valleyfill_core.shape import Shape, Shapes
 from valleyfill_core.transformer.moves import Moves
 
 SLOTS = 16

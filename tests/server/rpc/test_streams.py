@@ -15,7 +15,8 @@ from valleyfill_protos.v1 import transformer_pb2 as pb
 from valleyfill_protos.v1.transformer_pb2_grpc import TransformerStub
 from valleyfill_server.driver import Driver
 from valleyfill_server.rpc import streams
-from valleyfill_server.server import ListenError, listen
+from valleyfill_server.server import listen
+from valleyfill_server.sockets import ListenError
 
 Code = grpc.StatusCode
 
