@@ -1,4 +1,4 @@
-"""The EV side of valleyfill, for embedding in a charger gateway. See docs/client.md."""
+"""The EV side of valleyfill, for embedding in a charger gateway. See docs/reference/client.md."""
 
 from valleyfill_client.errors import (
     ClosedError,

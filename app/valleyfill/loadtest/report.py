@@ -19,7 +19,7 @@ _BUSY_SHARE = 0.7
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """docs/loadtest.md explains each field. None stands for what could not be known."""
+    """docs/reference/loadtest.md explains each field. None is what could not be known."""
 
     passed: bool
     timed_out: bool

@@ -1,4 +1,4 @@
-"""The running transactions in one JSON file. docs/ocpp.md describes the format."""
+"""The running transactions in one JSON file. docs/reference/ocpp.md describes the format."""
 
 import json
 import logging

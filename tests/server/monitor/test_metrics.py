@@ -75,7 +75,7 @@ async def test_they_follow_a_negotiation_and_are_all_in_the_manual():
         assert metrics["process_resident_memory_bytes"] > 1e7
         assert metrics["process_cpu_seconds_total"] > 0
 
-    manual = (Path(__file__).parents[3] / "docs/operations.md").read_text("utf-8")
+    manual = (Path(__file__).parents[3] / "docs/reference/server.md").read_text("utf-8")
     ours = [name for name in metrics if not name.startswith("process_")]
     names = {re.sub(r"(_bucket|_count|_sum|_created)?( .*)?$", "", name) for name in ours}
     assert names == set(re.findall(r"`valleyfill_(\w+)", manual))
