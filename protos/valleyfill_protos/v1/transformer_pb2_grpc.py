@@ -5,7 +5,7 @@ import warnings
 
 from valleyfill_protos.v1 import transformer_pb2 as valleyfill__protos_dot_v1_dot_transformer__pb2
 
-GRPC_GENERATED_VERSION = '1.86.0'
+GRPC_GENERATED_VERSION = '1.83.1'
 GRPC_VERSION = grpc.__version__
 _version_not_supported = False
 
