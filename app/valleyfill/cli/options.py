@@ -35,7 +35,7 @@ class Number(click.FloatRange):
         return number
 
 
-class _Address(click.ParamType[str]):
+class _Address(click.types.StringParamType):
     name = "HOST:PORT"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
