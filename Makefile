@@ -5,7 +5,7 @@ PROTOS := $(wildcard protos/valleyfill_protos/v1/*.proto)
 protoc = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iprotos \
 	--python_out=$(1) --grpc_python_out=$(1) --mypy_out=quiet:$(1) --mypy_grpc_out=quiet:$(1) $(PROTOS)
 
-.PHONY: run demo test simulate bench lint protos check-protos
+.PHONY: run demo test test-installs test-floors simulate bench lint protos check-protos
 
 run: .venv/installed
 	$(BIN)/valleyfill run --out out
@@ -15,6 +15,17 @@ demo: .venv/installed
 
 test: .venv/installed-dev $(OCPP_PEER)/node_modules
 	$(BIN)/pytest -n 2
+
+# Every way to install, each in a new environment. Git URLs get the last commit.
+test-installs: .venv/installed-dev
+	$(BIN)/pytest -n 2 tests/installs.py
+
+# The whole suite, with each dependency at the oldest version that pyproject.toml allows.
+test-floors: $(OCPP_PEER)/node_modules
+	env=$$(mktemp -d) && trap 'rm -r "$$env"' EXIT && $(PYTHON) -m venv "$$env" && \
+	.ci/floors >"$$env/floors.txt" && \
+	"$$env/bin/pip" install --quiet --requirement "$$env/floors.txt" --editable '.[test]' && \
+	"$$env/bin/pytest" -n 2
 
 simulate: .venv/installed-dev
 	$(BIN)/python -m tests.simulation 10000

@@ -8,28 +8,88 @@ import sysconfig
 import tomllib
 from pathlib import Path
 
+import pytest
+
 from valleyfill_protos import limits
 from valleyfill_protos.v1 import transformer_pb2, transformer_pb2_grpc
 
 ROOT = Path(__file__).parents[1]
+WHOLE, CLIENT = (
+    tomllib.loads((folder / "pyproject.toml").read_text())["project"]
+    for folder in (ROOT, ROOT / "client")
+)
+SHARED = ["valleyfill_client", "valleyfill_core", "valleyfill_protos"]
 
 
-def test_a_wheel_runs_the_example(tmp_path):
-    site = tmp_path / "site"
+def install(source, site):
     pip = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation"]
-    subprocess.run([*pip, "--target", site, ROOT], check=True, capture_output=True)
-    assert len(list(site.glob("*/py.typed"))) == 5
-    assert (site / "valleyfill_protos" / "v1" / "transformer.proto").exists()
-    # A fresh environment sees the dependencies by their path, and so not the editable install.
+    subprocess.run([*pip, "--target", site, source], check=True, capture_output=True)
+    return site
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    return install(ROOT, tmp_path_factory.mktemp("whole"))
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    return install(ROOT / "client", tmp_path_factory.mktemp("client"))
+
+
+@pytest.fixture
+def python(tmp_path):
+    """A fresh environment sees the dependencies by their path, and so not the editable install."""
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)
-    paths = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
-    command = [tmp_path / "env" / "bin" / "python", site / "bin" / "valleyfill", "run"]
-    subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": paths}, check=True)
+
+    def run(sites, *words):
+        paths = os.pathsep.join(map(str, [*sites, sysconfig.get_path("purelib")]))
+        command = [tmp_path / "env" / "bin" / "python", *words]
+        env = os.environ | {"PYTHONPATH": paths}
+        return subprocess.check_output(command, cwd=tmp_path, env=env, text=True)
+
+    return run
+
+
+def test_a_wheel_runs_the_example(whole, python, tmp_path):
+    assert len(list(whole.glob("*/py.typed"))) == 5
+    assert (whole / "valleyfill_protos" / "v1" / "transformer.proto").exists()
+    python([whole], whole / "bin" / "valleyfill", "run")
     assert (tmp_path / "out" / "report.html").exists()
 
 
+@pytest.mark.parametrize("name", SHARED)
+def test_the_client_has_its_own_packages_but_yields_to_the_whole(name, whole, client, python):
+    code = f"import {name} as m, importlib.resources as r; print(m.__file__, r.files(m), sep='\\n')"
+    for sites, home in [([client], client / "valleyfill-client"), ([client, whole], whole)]:
+        found = python(sites, "-W", "error", "-c", code).splitlines()
+        assert found == [str(home / name / "__init__.py"), str(home / name)]
+
+
+def test_no_file_belongs_to_both_distributions(whole, client):
+    ours, theirs = (
+        {file.relative_to(site) for file in site.rglob("*") if file.is_file()}
+        for site in (whole, client)
+    )
+    assert ours and theirs and not ours & theirs
+
+
+def test_the_client_states_what_the_whole_states():
+    assert set(CLIENT["dependencies"]) < set(WHOLE["dependencies"])
+    assert CLIENT["optional-dependencies"] == {"ocpp": WHOLE["optional-dependencies"]["ocpp"]}
+    for key in ("version", "requires-python", "license"):
+        assert CLIENT[key] == WHOLE[key]
+
+
+def test_every_dependency_has_a_floor_that_ci_installs():
+    extras = WHOLE["optional-dependencies"]
+    needs = [*WHOLE["dependencies"], *extras["dask"], *extras["ocpp"]]
+    pins = subprocess.check_output([ROOT / ".ci" / "floors"], text=True).split()
+    assert {re.split("[,;]", need)[0].replace(">=", "==") for need in needs} <= set(pins)
+
+
 def test_the_dependency_floors_are_those_of_the_stubs():
-    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    needs = CLIENT["dependencies"]
     protobuf = re.search(r"Python Version: (\S+)", Path(transformer_pb2.__file__).read_text())[1]
     assert {
         f"grpcio>={transformer_pb2_grpc.GRPC_GENERATED_VERSION}",
