@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
-from valleyfill.outputs.baselines import Windows, on_arrival_kw, random_start_kw
+from valleyfill.outputs.baselines import Baselines
 from valleyfill.outputs.charges import Charges
 from valleyfill_client.plan import Status
 from valleyfill_core.arrays import Floats
@@ -31,15 +31,13 @@ class Measures(TypedDict):
 
 
 class Assessment:
-    """The yardsticks are loads of the EVs alone, and None where no windows are known."""
+    """`baselines` is None where no windows are known."""
 
     def __init__(self, result: "Result") -> None:
         self.result, self.outlook, self.grid = result, result.outlook, result.outlook.grid
         self.days = self.grid.slots * self.grid.slot_s // DAY_S
         self.charges = Charges(result.plans)
-        self.windows = None if result.requests is None else Windows(result.requests, self.grid)
-        self.on_arrival_kw = None if self.windows is None else on_arrival_kw(self.windows)
-        self.random_start_kw = None if self.windows is None else random_start_kw(self.windows)
+        self.baselines = None if result.requests is None else Baselines(result.requests, self.grid)
 
     def measures(self, ev_kw: Floats) -> Measures:
         total_kw = self.outlook.base_kw + ev_kw
@@ -66,9 +64,9 @@ class Assessment:
     @cached_property
     def drawn_w(self) -> Floats:
         """The EVs' load as the limit counts it: full power in each slot that a charge touches."""
-        charges, grid = self.charges, self.grid
+        charges, grid, baselines = self.charges, self.grid, self.baselines
         # The windows know better, where a measured curve stays below its charger's power.
-        peaks_w = self.windows.shapes.peaks_w if self.windows else np.rint(charges.power_kw * 1000)
+        peaks_w = baselines.shapes.peaks_w if baselines else np.rint(charges.power_kw * 1000)
 
         def steps_w(times_s: Floats, rounded: np.ufunc) -> Floats:
             slots = rounded((times_s[charges.started] - grid.origin_s) / grid.slot_s)
@@ -81,8 +79,8 @@ class Assessment:
 
     def shapes(self) -> Shapes:
         """Without the requests, each charge at its full power: that is never too little."""
-        if self.windows:
-            return self.windows.shapes
+        if self.baselines:
+            return self.baselines.shapes
         charges = self.charges
         powers_kw = charges.power_kw[charges.started].tolist()
         lengths_s = (charges.end_s - charges.start_s)[charges.started].tolist()
@@ -91,10 +89,10 @@ class Assessment:
 
     def needlessly_short(self) -> tuple[int, int] | None:
         """How many short EVs would fit their real stay: but for the slots, and for the horizon."""
-        if self.result.requests is None or self.windows is None:
+        if self.result.requests is None or self.baselines is None:
             return None
         # One that got less than its window holds was kept waiting by the limit.
-        filled = np.isclose(self.charges.energy_kwh, self.windows.energy_kwh)
+        filled = np.isclose(self.charges.energy_kwh, self.baselines.energy_kwh)
         rounding = horizon = 0
         for row in np.flatnonzero(self.charges.having(Status.SHORT) & filled).tolist():
             request = self.result.requests[row]

@@ -38,20 +38,20 @@ def _overloads(assessment: Assessment) -> Iterator[str]:
 
 def _price_peak(assessment: Assessment) -> Iterator[str]:
     result = assessment.result
-    base_kw, prices = result.outlook.base_kw, result.outlook.prices
+    base_kw, prices, baselines = result.outlook.base_kw, result.outlook.prices, assessment.baselines
     if prices is None or result.forecast.price_weight == 0:
         return
     total_kw, cheap = result.total_kw, prices < prices.mean()
     slot = int(total_kw.argmax())
-    if assessment.on_arrival_kw is None or assessment.random_start_kw is None:
+    if baselines is None:
         usual_kw = max(base_kw.max(), total_kw[~cheap].max(initial=0))
         yardstick = "at any dearer time or of the base load"
     else:
         usual_kw, yardstick = min(
-            ((base_kw + assessment.on_arrival_kw).max(), "on arrival"),
-            ((base_kw + assessment.random_start_kw).max(), "with random starts"),
+            ((base_kw + baselines.on_arrival_kw).max(), "on arrival"),
+            ((base_kw + baselines.random_start_kw).max(), "with random starts"),
         )
-    if total_kw[slot] > max(0, usual_kw * _PEAK_MARGIN) and (assessment.windows or cheap[slot]):
+    if total_kw[slot] > max(0, usual_kw * _PEAK_MARGIN) and (baselines or cheap[slot]):
         time = instant(assessment.grid.time_s(slot), result.zone)
         yield (
             f"the prices make a new peak of {amount(total_kw[slot])} kW at {time}, "

@@ -128,8 +128,8 @@ def _gap(objective: float, bound: float | None, relative: bool) -> float | None:
 
 
 def _rivals(assessment: Assessment) -> Iterator[tuple[str, Floats, dict[str, Any]]]:
-    if assessment.on_arrival_kw is not None:
-        total_kw = assessment.outlook.base_kw + assessment.on_arrival_kw
+    if assessment.baselines:
+        total_kw = assessment.outlook.base_kw + assessment.baselines.on_arrival_kw
         yield "On arrival", total_kw, {"color": ORANGE, "width": 1.5}
     if assessment.result.hindsight:
         yield "Hindsight", assessment.result.hindsight.total_kw, {"color": BLUE, "width": 0.8}

@@ -93,11 +93,11 @@ def _load(assessment: Assessment, axis: TimeAxis) -> Section:
 
 
 def _comparison(assessment: Assessment) -> Section:
-    result = assessment.result
+    result, baselines = assessment.result, assessment.baselines
     loads_kw = {
         "This plan": result.ev_kw,
-        "On arrival": assessment.on_arrival_kw,
-        "At a random start": assessment.random_start_kw,
+        "On arrival": baselines.on_arrival_kw if baselines else None,
+        "At a random start": baselines.random_start_kw if baselines else None,
         "With hindsight": result.hindsight.ev_kw if result.hindsight else None,
         "No EVs": np.zeros(assessment.grid.slots),
     }
@@ -115,7 +115,7 @@ def _comparison(assessment: Assessment) -> Section:
         [name, *("" if way[k] is None else shown(way[k]) for k, (_, shown) in columns.items())]
         for name, way in ways.items()
     ]
-    if assessment.windows is None:
+    if baselines is None:
         text = "A server knows no plug-in times or deadlines, so it can't work out the others."
     else:
         text = "On arrival, each EV takes its earliest start; at random, any that suits it."

@@ -82,9 +82,8 @@ def _theorem_4(assessment: Assessment) -> dict[str, float] | None:
 
 
 def _yardsticks(assessment: Assessment, objective: float) -> dict[str, Any]:
-    known = assessment.result.hindsight
-    arrival_kw, share = assessment.on_arrival_kw, None
-    on_arrival = None if arrival_kw is None else assessment.measures(arrival_kw)
+    baselines, known, share = assessment.baselines, assessment.result.hindsight, None
+    on_arrival = None if baselines is None else assessment.measures(baselines.on_arrival_kw)
     hindsight = None if known is None else assessment.measures(known.ev_kw)
     if on_arrival and hindsight:
         gain = on_arrival["objective"] - hindsight["objective"]

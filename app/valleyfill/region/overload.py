@@ -28,17 +28,17 @@ class Overload:
 
 def overload_of(assessment: Assessment) -> Overload | None:
     """None where there is no limit."""
-    outlook, windows = assessment.outlook, assessment.windows
+    outlook, baselines, charges = assessment.outlook, assessment.baselines, assessment.charges
     if outlook.limit_kw is None:
         return None
-    assert windows and assessment.on_arrival_kw is not None
+    assert baselines
     room_kw = outlook.limit_kw - outlook.base_kw
-    planned_kw, arrival_kw = room_kw - assessment.result.ev_kw, room_kw - assessment.on_arrival_kw
+    planned_kw, arrival_kw = room_kw - assessment.result.ev_kw, room_kw - baselines.on_arrival_kw
 
     def above_kwh(headroom_kw: Floats) -> float:
         return _rounded(np.maximum(0, -headroom_kw).sum() * outlook.grid.slot_hours)
 
-    unplaced_kwh = _rounded(np.maximum(0, windows.energy_kwh - assessment.charges.energy_kwh).sum())
+    unplaced_kwh = _rounded(np.maximum(0, baselines.energy_kwh - charges.energy_kwh).sum())
     return Overload(
         overload_kwh=_rounded(above_kwh(planned_kw) + unplaced_kwh),
         over_limit_kwh=above_kwh(planned_kw),
