@@ -79,10 +79,9 @@ def one_ev_each() -> str:
     each_s, report = sorted(runs, key=lambda run: run[0])[2]
     return _row(
         "One EV per connection, 1,000 connections",
-        "A round within 1.5 times the floor, the QP included",
-        f"{each_s * 1e6:.0f} µs for each connection: {floors.compare(each_s, 1)}; in "
-        f"{report.rounds} rounds the server used {report.server_cpu_s:.1f} s of CPU, and the EVs "
-        f"{report.generator_cpu_s:.1f} s",
+        f"A round takes {each_s * 1e6:.0f} µs for each connection: {floors.compare(each_s, 1)}; "
+        f"in {report.rounds} rounds the server used {report.server_cpu_s:.1f} s of CPU, and the "
+        f"EVs {report.generator_cpu_s:.1f} s",
     )
 
 
@@ -97,9 +96,8 @@ def join_at_once() -> str:
     joined = "not all joined" if report.join_s is None else f"all joined in {report.join_s:.0f} s"
     return _row(
         "10,000 connections, joining at once",
-        "None lost; at most 100 KiB of server memory each",
         f"{report.lost} lost, {report.reconnects} reconnects, {joined}; "
-        f"{added_kib / count:.0f} KiB each, against "
+        f"{added_kib / count:.0f} KiB of server memory each, against "
         f"{bare.server_bytes / 1024 / bare.connections:.0f} for the floor",
     )
 
@@ -109,8 +107,7 @@ def hundred_thousand() -> str:
     each_s = run.seconds / 100_000 / run.rounds
     return _row(
         "100,000 different EVs on 100 gateways",
-        "An equilibrium within 60 rounds; per EV and round, at most a tenth of the floor",
-        f"{_ending(run)}, in {run.seconds:.0f} s; {each_s * 1e6:.1f} µs: "
+        f"{_ending(run)}, in {run.seconds:.0f} s; {each_s * 1e6:.1f} µs for each EV and round: "
         f"{floors.compare(each_s, 2)}",
     )
 
@@ -119,8 +116,8 @@ def million() -> str:
     small, run = _hundred_thousand()[0], _run(1_000_000)
     return _row(
         "1,000,000 different EVs on 100 gateways",
-        "At most 13 times the time of 100,000, and 4 GiB in all",
-        f"{run.seconds / small.seconds:.1f} times: {run.seconds:.0f} s against "
+        f"{run.seconds / small.seconds:.1f} times the time of 100,000: "
+        f"{run.seconds:.0f} s against "
         f"{small.seconds:.0f} s ({run.cpu_s:.0f} s of CPU against {small.cpu_s:.0f}); "
         f"{run.peak_bytes / 2**30:.2f} GiB; {_ending(run)}",
     )
@@ -141,10 +138,9 @@ def slots() -> str:
     whole, first, later, rounds = zip(measure(5), measure(15), strict=True)
     return _row(
         "288 slots in place of 96, for 10,000 EVs",
-        "Measured",
-        f"{whole[0] / whole[1]:.1f} times: {whole[0]:.1f} s in {rounds[0]} rounds, against "
-        f"{whole[1]:.1f} s in {rounds[1]}; the first round {first[0] / first[1]:.1f} times, the "
-        f"median later one {later[0] / later[1]:.1f} times",
+        f"{whole[0] / whole[1]:.1f} times as long: {whole[0]:.1f} s in {rounds[0]} rounds, "
+        f"against {whole[1]:.1f} s in {rounds[1]}; the first round {first[0] / first[1]:.1f} "
+        f"times, the median later one {later[0] / later[1]:.1f} times",
     )
 
 
@@ -158,8 +154,7 @@ def lossy() -> str:
     gap = books.outcomes[-1].objective / central.relaxed_optimum(case).objective - 1
     return _row(
         f"`{case.name}`, one EV per connection, 20% of answers lost in each round",
-        "A gap under 1e-3",
-        f"{gap:.1e} after {report.rounds} rounds of at most {settings.round_timeout_s} s; "
+        f"A gap of {gap:.1e} after {report.rounds} rounds of at most {settings.round_timeout_s} s; "
         f"{report.answers_lost:,} answers lost, and every EV has its plan",
     )
 
@@ -181,7 +176,7 @@ def main(rows: tuple[str, ...]) -> None:
     """With no ROWS, it measures them all."""
     process.prepare()
     os.environ["PYTHONPATH"] = str(ROOT)  # So that a worker finds the floor's clients.
-    click.echo(_row("Work", "Target", "Measured") + "\n" + _row("---", "---", "---"))
+    click.echo(_row("Work", "Measured") + "\n" + _row("---", "---"))
     for name in rows or ROWS:
         click.echo(ROWS[name]())
 
