@@ -22,18 +22,16 @@ import numpy as np  # noqa: E402
 from scipy.optimize import nnls  # noqa: E402
 
 from valleyfill import example  # noqa: E402
+from valleyfill_core import draws  # noqa: E402
 from valleyfill_core.arrays import Floats, Ints  # noqa: E402
 from valleyfill_core.cost import Quadratic  # noqa: E402
 from valleyfill_core.ev import qp, qp_batch  # noqa: E402
+from valleyfill_core.ev.block import Block  # noqa: E402
 from valleyfill_core.ev.fleet import Fleet  # noqa: E402
 from valleyfill_core.ev.step import Step  # noqa: E402
-from valleyfill_core.shape import (  # noqa: E402
-    Shapes,  # noqa: E402
-    Window,
-    window,
-)
+from valleyfill_core.shape import Shapes, Window, window  # noqa: E402
 from valleyfill_core.signal import Signal  # noqa: E402
-from valleyfill_core.transformer.book import Book
+from valleyfill_core.transformer.book import Book  # noqa: E402
 from valleyfill_core.transformer.guarded import Guarded  # noqa: E402
 
 PASSES = 7
@@ -93,6 +91,7 @@ def main(evs: int = 10_000) -> None:
     book = Book(Shapes([w.shape for w in windows]), base_kw * 1000, Quadratic())
     sample = range(0, evs, SAMPLE_EVERY)
     steps = [Step(windows[row], 0) for row in sample]
+    ones = [Block([windows[row]], draws.keys([ids[row]])) for row in sample]
 
     seconds, difference, rounds = defaultdict[str, float](float), 0.0, 0
     for signal, accepted in rounds_with_qps(fleet, book):
@@ -113,6 +112,14 @@ def main(evs: int = 10_000) -> None:
                 "single": [partial(qp.solve, *program) for program in programs],
                 "daqp": [for_daqp(*problem) for problem in problems],
                 "step": [partial(fleet.answer, signal, accepted, 1)],
+                "alone": [
+                    partial(step.answer, signal, int(accepted[row]), 1)
+                    for row, step in zip(sample, steps, strict=True)
+                ],
+                "block of one": [
+                    partial(block.answer, signal, accepted[row : row + 1], 1)
+                    for row, block in zip(sample, ones, strict=True)
+                ],
             }
         )
         for name, (_, took_s) in results.items():
@@ -131,14 +138,18 @@ def main(evs: int = 10_000) -> None:
     peer = min("daqp", "nnls", key=each.__getitem__)
     print(
         f"| The {rounds * evs:,} QPs of a negotiation of {evs:,} EVs, batched "
-        f"| At least 3 times as fast as the faster peer, to 1e-9 "
-        f"| {each[peer] / each['batched']:.1f} times: {each['batched']:.1f} µs each, against "
+        f"| {each[peer] / each['batched']:.1f} times as fast as the faster peer: "
+        f"{each['batched']:.1f} µs each, against "
         f"{each['daqp']:.0f} for daqp and {each['nnls']:.0f} for nnls; "
         f"largest difference {difference:.0e}; the EV's whole step takes {each['step']:.1f} µs |"
     )
     print(
-        f"| One QP at a time | Within 2 times that peer "
-        f"| {each['single'] / each[peer]:.1f} times: {each['single']:.0f} µs each |"
+        f"| One QP at a time | {each['single'] / each[peer]:.1f} times that peer's time: "
+        f"{each['single']:.0f} µs each |"
+    )
+    print(
+        f"| A lone EV's step as an array of one | {each['block of one'] / each['alone']:.1f} times "
+        f"the time of the plain step: {each['block of one']:.0f} against {each['alone']:.0f} µs |"
     )
 
 

@@ -12,7 +12,7 @@ from valleyfill_core.shape import Window
 from valleyfill_core.signal import NO_START, Answers, Signal
 
 FEW = 20
-"""Up to this many EVs, numpy's cost for each call outweighs what arrays save."""
+"""Up to this many EVs, numpy's cost for each call outweighs what arrays save (benchmarks/qp.py)."""
 _BLOCK_ENTRIES = 250_000
 """EVs times slots in one block: enough to amortise numpy's calls, and little enough to cache."""
 
