@@ -1,8 +1,8 @@
 """Reads the user's files and time flags into the values of `valleyfill_core`.
 
-Every file takes one path. `sheets` turns its bytes into rows, `table` finds the header, `moments`
-and `quantity` pick the columns, and `times` and `numbers` read their cells. `series`, `fleet` and
-`curve` then give the columns their meaning. Whatever is wrong is raised as an `InputError`.
+Every file takes one path. `tables` turns its bytes into a header and rows, `times` and `quantity`
+pick the columns, and `cells` reads what is in them. `series` and `fleet` then give the columns
+their meaning. Whatever is wrong is raised as an `InputError`.
 
 None of it is public API.
 """
