@@ -75,12 +75,9 @@ def test_the_client_is_five_packages_and_gets_a_plan_beside_home_assistants_grpc
 
     floors = env.folder / "floors.txt"
     floors.write_bytes(subprocess.check_output([ROOT / ".ci" / "floors"]))
-    env.install(
-        "--constraint",
-        floors,
-        "grpcio==1.83.1",
-        f"valleyfill-client[ocpp] @ {URLS['valleyfill-client']}",
-    )
+    url = URLS["valleyfill-client"].replace("///", "//localhost/")  # pip 23 wants a host here.
+    env.install("--constraint", floors, "grpcio==1.83.1", f"valleyfill-client[ocpp] @ {url}")
+    assert env.packages()["grpcio"] == "1.83.1"
     env.run("pip", "check")
     env.check_client(server)
     env.run("python", "-c", "import valleyfill_client.ocpp.bridge, valleyfill_client.ocpp.listener")
