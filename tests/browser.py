@@ -8,10 +8,13 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import pytest
 from playwright.sync_api import Browser, ConsoleMessage, Page, sync_playwright
 
+WIDTHS = (390, 1280)
+"""A phone and a laptop."""
 _NAMES = ("chromium", "chromium-browser", "google-chrome")
 _FLAGS = (
     "--disable-background-networking",
@@ -68,3 +71,8 @@ def visit(browser: Browser, url: str, width: int = 1200, height: int = 900) -> I
         seen.page.on("request", lambda request: seen.requests.append(request.url))
         seen.page.goto(url)
         yield seen
+
+
+def layout_faults(page: Page) -> list[str]:
+    """Each text that overlaps another or a plot, is cut off, or has to be scrolled to sideways."""
+    return page.evaluate(Path(__file__).with_name("layout_faults.js").read_text("utf-8"))

@@ -42,5 +42,4 @@ class TimeAxis:
             "hoverformat": "%a %-d %b %H:%M",
             "showgrid": False,
             "showline": True,
-            "ticks": "outside",
         }

@@ -127,12 +127,9 @@ def calendar_chart(assessment: Assessment, axis: TimeAxis) -> Figure:
 
 
 def _heatmap(values: Floats, title: str, number_format: str) -> dict[str, Any]:
-    bar = {
-        "title": {"text": title},
-        "tickformat": number_format,
-        "thickness": 10,
-        "outlinewidth": 0,
-    }
+    bar = {"title": {"text": title}, "tickformat": number_format, "nticks": 3, "outlinewidth": 0}
+    bar |= {"orientation": "h", "x": 0, "xanchor": "left"}
+    bar |= {"lenmode": "pixels", "len": 240, "thickness": 10}
     scale = {"zmin": 0, "zmax": float(values.max()) or 1, "colorscale": _SHADES, "colorbar": bar}
     return {"type": "heatmap", "z": values.round(3).tolist(), **scale}
 

@@ -50,9 +50,7 @@ def load_chart(assessment: Assessment, axis: TimeAxis) -> Figure:
     if outlook.prices is not None:
         prices = {"yaxis": "y2", "hovertemplate": "%{y:.4~g} a kWh"}
         data.append(steps("Price", outlook.prices, {"color": GOLD}, **prices))
-        layout["height"], layout["hoversubplots"] = 480, "axis"
-        layout["xaxis"]["anchor"], layout["yaxis"]["domain"] = "y2", [0.27, 1]
-        layout["yaxis2"] = {"domain": [0, 0.19], "title": {"text": "Price"}, "nticks": 4}
+        _add_panel(layout, "Price", 0.19, nticks=4)
     return {"data": data, "layout": layout}
 
 
@@ -77,7 +75,7 @@ def daily_peak_chart(assessment: Assessment, axis: TimeAxis) -> Figure:
 
 
 def convergence_chart(outcome: Outcome, relative: bool) -> Figure:
-    """The objective and its bound on the left, and the gap between them on the right."""
+    """The objective and its bound above, and the gap between them below."""
     objectives = [record.objective for record in outcome.rounds]
     bounds = [_bound(record) for record in outcome.rounds]
     gaps = [_gap(*pair, relative) for pair in zip(objectives, bounds, strict=True)]
@@ -102,16 +100,19 @@ def convergence_chart(outcome: Outcome, relative: bool) -> Figure:
         if high > low:
             layout["yaxis"]["range"] = [low - 0.6 * (high - low), high + 0.1 * (high - low)]
     if any(gaps):
-        data.append(line("Certified gap", gaps, BLUE, xaxis="x2", yaxis="y2"))
-        layout["xaxis"] = rounds | {"domain": [0, 0.45]}
-        layout["xaxis2"] = rounds | {"domain": [0.55, 1], "anchor": "y2"}
-        layout["yaxis2"] = {"type": "log", "anchor": "x2", "title": {"text": "Certified gap"}}
+        data.append(line("Certified gap", gaps, BLUE, yaxis="y2"))
+        # With more ticks, plotly labels every digit of a decade, and 8 runs into 9.
+        _add_panel(layout, "Certified gap", 0.38, type="log", nticks=3, tickformat=",~r")
         if relative:
             layout["yaxis2"] |= {"tickformat": ".2~p", "hoverformat": ".3~p"}
-        known = [gap for gap in gaps if gap]
-        if max(known) > 30 * min(known):
-            layout["yaxis2"]["dtick"] = 1
     return {"data": data, "layout": layout}
+
+
+def _add_panel(layout: dict[str, Any], title: str, share: float, **yaxis: object) -> None:
+    """Give the lowest `share` of the chart to the traces on `y2`. The x axis serves both."""
+    layout["height"], layout["hoversubplots"] = 480, "axis"
+    layout["xaxis"]["anchor"], layout["yaxis"]["domain"] = "y2", [share + 0.08, 1]
+    layout["yaxis2"] = {"domain": [0, share], "title": {"text": title}, **yaxis}
 
 
 def _bound(record: RoundRecord) -> float | None:

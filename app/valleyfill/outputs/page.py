@@ -24,6 +24,7 @@ _AXIS = {
     "tickcolor": PALE,
     "zerolinecolor": PALE,
     "tickfont": {"color": GREY},
+    "ticklabelstandoff": 3,
     "title": {"font": {"color": GREY, "size": 12}, "standoff": 10},
 }
 THEME = {
@@ -32,10 +33,10 @@ THEME = {
         "font": {"family": FONT, "size": 12, "color": INK},
         "hoverlabel": {"bgcolor": "white", "bordercolor": PALE, "font": {"color": INK}},
         "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
-        "margin": {"l": 64, "r": 16, "t": 40, "b": 44},
+        "margin": {"l": 48, "r": 20, "t": 40, "b": 44},
         "paper_bgcolor": "white",
         "plot_bgcolor": "white",
-        "xaxis": _AXIS,
+        "xaxis": _AXIS | {"autotickangles": [0, 90], "ticks": "outside"},
         "yaxis": _AXIS,
     }
 }

@@ -12,7 +12,6 @@ from valleyfill.paper.study import FEATURED, OUTPUT_ROUND, Study
 from valleyfill_core.arrays import Floats
 
 Trace = dict[str, Any]
-_LEGEND_AT_RIGHT = {"orientation": "v", "x": 1.01, "y": 1, "yanchor": "top"}
 
 
 def render(study: Study) -> str:
@@ -39,7 +38,6 @@ def _figure_4(study: Study) -> Section:
         _load_figure(
             study,
             {f"Round {k}: {run.escape[k]:.2f}": run.totals_kw[k] for k in range(first, first + 5)},
-            height=280,
         )
         for first in range(1, OUTPUT_ROUND, 5)
     ]
@@ -97,7 +95,7 @@ def _flows(study: Study) -> Section:
     return Section("The deterministic flows", [text, _load_figure(study, loads_kw)])
 
 
-def _load_figure(study: Study, loads_kw: dict[str, Floats], **layout: Any) -> Figure:
+def _load_figure(study: Study, loads_kw: dict[str, Floats]) -> Figure:
     setting = study.setting
 
     def steps(name: str, load_kw: Floats, colour: str) -> Trace:
@@ -109,8 +107,8 @@ def _load_figure(study: Study, loads_kw: dict[str, Floats], **layout: Any) -> Fi
     colours = page.PALETTE[: len(loads_kw)] if few else _ramp(len(loads_kw))
     traces = [steps("Base load", setting.base_kw, page.PALE) | {"fill": "tozeroy"}]
     traces += [steps(*load, colour) for load, colour in zip(loads_kw.items(), colours, strict=True)]
-    figure = _figure(traces, "Time of day", "kW a household", **layout)
-    ticks = list(range(0, SLOTS + 1, 16))
+    figure = _figure(traces, "Time of day", "kW a household")
+    ticks = list(range(0, SLOTS + 1, 24))
     labels = [f"{setting.time(slot):%H:%M}" for slot in ticks]
     figure["layout"]["xaxis"] |= {"tickvals": ticks, "ticktext": labels}
     return figure
@@ -121,7 +119,7 @@ def _figure(traces: list[Trace], x_title: str, y_title: str, **layout: Any) -> F
         "xaxis": {"title": {"text": x_title}},
         "yaxis": {"title": {"text": y_title}, "rangemode": "tozero"},
     }
-    return {"data": traces, "layout": {**axes, "legend": _LEGEND_AT_RIGHT, **layout}}
+    return {"data": traces, "layout": {**axes, "legend": {"traceorder": "normal"}, **layout}}
 
 
 def _rule(y: float) -> dict[str, Any]:

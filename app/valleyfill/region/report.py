@@ -115,7 +115,7 @@ def _bars(overloads: dict[str, Overload]) -> Figure:
             trace("Overload on arrival", "arrival_overload_kwh", marker=diamond, mode="markers"),
         ],
         "layout": {
-            "height": 130 + 24 * len(rows),
+            "height": 170 + 24 * len(rows),
             "barmode": "stack",
             "hovermode": "y unified",
             "legend": {"traceorder": "normal"},

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.app.outputs.synthetic import ev, planned, replayed
-from tests.browser import browser, visit  # noqa: F401
+from tests.browser import WIDTHS, browser, layout_faults, visit  # noqa: F401
 from valleyfill.outputs import write_results
 from valleyfill.outputs.axis import TimeAxis
 from valleyfill.outputs.page import Section, Table, render_page
@@ -122,6 +122,35 @@ def test_a_year_of_minutes_without_evs_keeps_its_peak_and_fits_a_phone(shown):
         assert chart.evaluate("chart => Math.max(...chart.data[1].y)") == 777
         assert page.locator("h1").inner_text() == "Charging plan for 0 EVs"
         assert section(page, "When the EVs").count() == 0
+
+
+def crowded():
+    """Every line, every status and every column, with ids that are too long for a phone."""
+    requests = [ev(f"CAR_PARK_NORTH_LEVEL_2_BAY_{n}", 0, 20, 3 + n % 7, 7) for n in range(20)]
+    requests += [ev("CAR_PARK_NORTH_LEVEL_2_LORRY", 0, 9, 900, 500), ev("late", 22, 23, 9)]
+    base_kw = 50 + 10 * np.cos(np.arange(96) / 15)
+    return planned(base_kw, requests, limit=90, target=60, prices=np.arange(96) % 7 / 10)
+
+
+def grouped():
+    few = planned(np.arange(96.0), [ev(f"ev{n}", 0, 24, 9) for n in range(10)])
+    return replace(few, plans=few.plans * 100, ev_kw=few.ev_kw * 100, requests=few.requests * 100)
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("make", [crowded, grouped, lambda: replayed(10)])
+def test_no_label_overlaps_or_is_cut_off(shown, make, width):
+    with shown(make(), width=width) as page:
+        assert layout_faults(page) == []
+
+
+def test_a_wide_table_names_each_figure_on_a_phone(shown):
+    with shown(replayed(10), width=390) as page:
+        table = section(page, "Against")
+        titles = table.locator(".highlight .figure").evaluate_all(
+            "cells => cells.map(cell => getComputedStyle(cell, '::before').content.slice(1, -1))"
+        )
+        assert titles == ["Peak, kW", "Mean daily peak, kW", "Charged, kWh", "Objective"]
 
 
 def test_another_page_takes_plotly_figures_and_arrays(shown, tmp_path):

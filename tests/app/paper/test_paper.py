@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from tests.browser import WIDTHS, browser, layout_faults, visit  # noqa: F401
 from valleyfill.cli.paper import paper
 from valleyfill.errors import InputError
 from valleyfill.inputs import TimeOptions, read_series
-from valleyfill.paper import claims, setting, study
+from valleyfill.paper import claims, figures, setting, study
 
 SHARED = Path(__file__).parents[4] / "shared"
 
@@ -54,6 +55,14 @@ def test_the_command_prints_the_claims_and_draws_the_figures(tmp_path, found):
     charts = re.findall(r'<script type="application/json">(.*?)</script>', page)
     escapes = {trace["name"]: trace["y"] for trace in json.loads(charts[4])["data"]}
     assert escapes == {f"{evs} EVs": runs[0].escape.tolist() for evs, runs in found.runs.items()}
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+def test_no_label_overlaps_or_is_cut_off(tmp_path, found, browser, width):  # noqa: F811
+    (tmp_path / "paper.html").write_text(figures.render(found), "utf-8")
+    with visit(browser, (tmp_path / "paper.html").as_uri(), width) as seen:
+        seen.page.wait_for_selector("body.drawn")
+        assert layout_faults(seen.page) == []
 
 
 def test_a_run_is_indexed_as_in_the_paper(found):

@@ -16,7 +16,7 @@ import psutil
 import pytest
 from distributed import SchedulerPlugin
 
-from tests.browser import browser, visit  # noqa: F401
+from tests.browser import WIDTHS, browser, layout_faults, visit  # noqa: F401
 from tests.cluster import local_cluster
 from tests.processes import rows_of, valleyfill
 from tests.street import at
@@ -168,6 +168,13 @@ def test_the_report_opens_offline_and_shows_names_as_text(out, browser):  # noqa
         assert "no base" in seen.page.locator("section").first.inner_text()
         assert seen.page.locator("img").count() == 0
         assert (seen.errors, seen.requests) == ([], [url])
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+def test_no_label_of_the_report_overlaps_or_is_cut_off(out, browser, width):  # noqa: F811
+    with visit(browser, (out / "report.html").as_uri(), width) as seen:
+        seen.page.wait_for_selector("body.drawn")
+        assert layout_faults(seen.page) == []
 
 
 def test_a_transformer_gets_the_plan_that_run_gives_it_alone(folder, out):

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect
 
-from tests.browser import browser, visit  # noqa: F401
+from tests.browser import WIDTHS, browser, layout_faults, visit  # noqa: F401
 from tests.processes import address_of, started, valleyfill, wait_for
 
 expect.set_options(timeout=60_000)
@@ -42,6 +42,25 @@ def test_it_only_shows_and_only_under_a_loopback_name(site, method, path, host, 
     connection.request(method, path, headers={"Host": host})
     assert connection.getresponse().status == code
     connection.close()
+
+
+@pytest.mark.parametrize("width", WIDTHS)
+def test_no_label_overlaps_or_is_cut_off(site, browser, width):  # noqa: F811
+    """Four days from midnight, so that a label with its day stands in the chart's corner."""
+    midnight = datetime(2025, 3, 1, tzinfo=UTC)
+    edges = [f"{midnight + timedelta(hours=hour):%a %H:%M}" for hour in range(97)]
+    loads = dict.fromkeys(("base_kw", "total_kw", "limit_kw", "target_kw"), [145_000] * 96)
+    with visit(browser, site[-1], width) as seen:
+        page = seen.page
+        status = page.request.get(f"{site[-1]}page/status").json()
+        status |= {"edges": edges, "slot_s": 3600, **loads}
+        page.route("**/status", lambda route: route.fulfill(json=status))
+        expect(page.locator(".legendtext")).to_have_count(4)
+        assert layout_faults(page) == []
+
+        page.route("**/status", lambda route: route.abort())
+        expect(page.locator("#link")).to_have_text("No answer from the server")
+        assert layout_faults(page) == []
 
 
 def test_the_page_follows_its_server(site, browser):  # noqa: F811

@@ -100,7 +100,7 @@ function ticks({ edges, slot_s }) {
   const tickvals = chosen.filter((_, place) => place % Math.ceil((chosen.length - 1) / most) === 0);
   const day = (at) => edges[at]?.slice(0, -6);
   const ticktext = tickvals.map((at, place) =>
-    day(at) === day(tickvals[place - 1]) ? edges[at].slice(-5) : edges[at],
+    edges[at].slice(-5) + (day(at) === day(tickvals[place - 1]) ? "" : `<br>${day(at)}`),
   );
   return { tickvals, ticktext };
 }
@@ -134,13 +134,14 @@ async function drawLoad(status) {
     hovermode: "x unified",
     hoverlabel: { bgcolor: "white", bordercolor: colour("pale"), font: { color: colour("ink") } },
     legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal" },
-    margin: { l: 8, r: 16, t: 36, b: 24 },
+    margin: { l: 8, r: 24, t: 36, b: 44 },
     uirevision: "kept",
     xaxis: {
       ...axis,
       ...ticks(status),
       range: [0, base_kw.length],
       tickangle: 0,
+      ticklabelstandoff: 8,
       spikethickness: 1,
       type: "category",
     },
