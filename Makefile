@@ -21,11 +21,14 @@ test-installs: .venv/installed-dev
 	$(BIN)/pytest -n 2 tests/installs.py
 
 # The whole suite, with each dependency at the oldest version that pyproject.toml allows.
+# Then the client's part again, at the client's own floors.
 test-floors: $(OCPP_PEER)/node_modules
 	env=$$(mktemp -d) && trap 'rm -r "$$env"' EXIT && $(PYTHON) -m venv "$$env" && \
 	.ci/floors >"$$env/floors.txt" && \
 	"$$env/bin/pip" install --quiet --requirement "$$env/floors.txt" --editable '.[test]' && \
-	"$$env/bin/pytest" -n 2
+	"$$env/bin/pytest" -n 2 && \
+	"$$env/bin/pip" install --quiet --no-warn-conflicts $$(.ci/floors client) && \
+	"$$env/bin/pytest" -n 2 tests/client tests/protos
 
 simulate: .venv/installed-dev
 	$(BIN)/python -m tests.simulation 10000

@@ -74,7 +74,7 @@ def test_the_client_is_five_packages_and_gets_a_plan_beside_home_assistants_grpc
     env.check_client(server)
 
     floors = env.folder / "floors.txt"
-    floors.write_bytes(subprocess.check_output([ROOT / ".ci" / "floors"]))
+    floors.write_bytes(subprocess.check_output([ROOT / ".ci" / "floors", "client"]))
     url = URLS["valleyfill-client"].replace("///", "//localhost/")  # pip 23 wants a host here.
     env.install("--constraint", floors, "grpcio==1.83.1", f"valleyfill-client[ocpp] @ {url}")
     assert env.packages()["grpcio"] == "1.83.1"

@@ -10,7 +10,9 @@ from pathlib import Path
 
 import pytest
 
+from valleyfill import certs
 from valleyfill_protos import limits
+from valleyfill_protos.transport import TlsFiles
 from valleyfill_protos.v1 import transformer_pb2, transformer_pb2_grpc
 
 ROOT = Path(__file__).parents[1]
@@ -75,7 +77,7 @@ def test_no_file_belongs_to_both_distributions(whole, client):
 
 
 def test_the_client_states_what_the_whole_states():
-    assert set(CLIENT["dependencies"]) < set(WHOLE["dependencies"])
+    assert set(CLIENT["dependencies"]) - set(WHOLE["dependencies"]) == {"grpcio>=1.83.1"}
     assert CLIENT["optional-dependencies"] == {"ocpp": WHOLE["optional-dependencies"]["ocpp"]}
     for key in ("version", "requires-python", "license"):
         assert CLIENT[key] == WHOLE[key]
@@ -95,6 +97,22 @@ def test_the_dependency_floors_are_those_of_the_stubs():
         f"grpcio>={transformer_pb2_grpc.GRPC_GENERATED_VERSION}",
         f"protobuf>={protobuf}",
     } <= set(needs)
+
+
+def test_an_old_grpcio_refuses_a_certificate_that_it_could_not_send(tmp_path, monkeypatch):
+    certs.init(tmp_path, ["127.0.0.1"])
+    small, large = (
+        certs.Authority.open(tmp_path).issue_client(
+            f"depot-{count}", certs.rights_for([f"{n:04}" for n in range(count)], False)
+        )
+        for count in (300, 400)
+    )
+    monkeypatch.setattr("grpc.__version__", "1.86.0")
+    assert TlsFiles.read(small).certificate == (small / "cert.pem").read_bytes()
+    with pytest.raises(ValueError, match=r"cert\.pem needs grpcio 1\.86\.1"):
+        TlsFiles.read(large)
+    monkeypatch.setattr("grpc.__version__", "1.100.0rc1")
+    assert TlsFiles.read(large).certificate == (large / "cert.pem").read_bytes()
 
 
 def test_every_field_of_the_protocol_is_documented():

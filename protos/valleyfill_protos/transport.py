@@ -1,6 +1,7 @@
 """How both ends set up gRPC: addresses, TLS folders, and the options that we must change."""
 
 import ipaddress
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -57,6 +58,9 @@ class TlsFiles(NamedTuple):
                 raise ValueError(f"cannot read {path}: {error.strerror}") from None
             if b"-----BEGIN " not in contents[-1]:
                 raise ValueError(f"{path} is not in PEM form")
+        version = tuple(map(int, re.findall(r"\d+", grpc.__version__)))
+        if len(contents[-1]) > 10_000 and version < (1, 86, 1):  # It would stall in the handshake.
+            raise ValueError(f"{path} needs grpcio 1.86.1 for its size; upgrade, or name fewer EVs")
         return cls(*contents)
 
 
