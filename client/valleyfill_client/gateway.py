@@ -37,6 +37,8 @@ async def connect(
     files = None if tls is None else TlsFiles.read(tls)
     state = None if state_file is None else StateFile(Path(state_file))
     try:
+        if state:
+            await asyncio.to_thread(state.load)
         gateway = Gateway(address, files, state, answer_probes, clock)
         try:
             yield gateway
@@ -117,8 +119,9 @@ class Ev:
         Raises `RefusedError` while the transformer refuses the gateway. The gateway keeps trying,
         and the EV still falls back in good time; `changes` shows that.
         """
-        while (plan := self._plan()).status == Status.WAITING:
-            self._gateway._runtime.check()
+        while (plan := self._plan()) is None or plan.status == Status.WAITING:
+            if plan:
+                self._gateway._runtime.check()
             await self._change()
         return plan
 
@@ -130,7 +133,7 @@ class Ev:
         last: Plan | None = None
         while not isinstance(self._error, ClosedError):
             plan = self._plan()
-            if plan != last and (last or plan.status != Status.WAITING):
+            if plan and plan != last and (last or plan.status != Status.WAITING):
                 yield (last := plan)
             else:
                 await self._change()
@@ -176,7 +179,12 @@ class Ev:
     def _now_s(self) -> float:
         return self._gateway._runtime.clock()
 
-    def _plan(self) -> Plan:
+    def _plan(self) -> Plan | None:
+        """None while it is being stored."""
+        runtime = self._gateway._runtime
+        runtime.clock()  # It may have been set.
+        if not (self._error or runtime.is_stored(self._ev_id)):
+            return None
         return self._machine().plan(self._ev_id)
 
     async def _change(self) -> None:

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, tzinfo
 
 import numpy as np
 
-from valleyfill_core.arrays import Floats
+from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.grid import Grid
 
 DAY_S = 86_400
@@ -21,6 +21,11 @@ class Series:
     def on(self, grid: Grid) -> Floats:
         """The mean in each slot; NaN where any part of the slot has no value."""
         return _means(self.edges_s, self.values, grid.edges_s())
+
+    def least_on(self, grid: Grid) -> Floats:
+        """The lowest value in each slot; NaN as for `on`."""
+        held, _, slots = _pieces(self.edges_s, self.values, grid.edges_s())
+        return np.minimum.reduceat(held, np.searchsorted(slots, np.arange(grid.slots)))
 
     def last_day(self, zone: tzinfo) -> "Daily":
         """The last 24 hours, by the clock of `zone`. Hours without data take the mean."""
@@ -67,11 +72,16 @@ def _clock_s(times_s: Floats, zone: tzinfo) -> Floats:
 
 
 def _means(edges_s: Floats, values: Floats, slot_edges_s: Floats) -> Floats:
+    held, lengths_s, slots = _pieces(edges_s, values, slot_edges_s)
+    shares = lengths_s / np.diff(slot_edges_s)[slots]
+    return np.asarray(np.bincount(slots, held * shares, len(slot_edges_s) - 1), dtype=float)
+
+
+def _pieces(edges_s: Floats, values: Floats, slot_edges_s: Floats) -> tuple[Floats, Floats, Ints]:
+    """Cut at both kinds of edge. Gives each piece's value, its length and its slot."""
     inside = edges_s[slice(*np.searchsorted(edges_s, slot_edges_s[[0, -1]]))]
     pieces = np.union1d(slot_edges_s, inside)
     rows = np.searchsorted(edges_s, pieces[:-1], side="right") - 1
     covered = (rows >= 0) & (rows < len(values))
     held = np.where(covered, values[np.clip(rows, 0, len(values) - 1)], np.nan)
-    slots = np.searchsorted(slot_edges_s, pieces[:-1], side="right") - 1
-    shares = np.diff(pieces) / np.diff(slot_edges_s)[slots]
-    return np.asarray(np.bincount(slots, held * shares, len(slot_edges_s) - 1), dtype=float)
+    return held, np.diff(pieces), np.searchsorted(slot_edges_s, pieces[:-1], side="right") - 1

@@ -4,6 +4,8 @@ MAX_MESSAGE_BYTES = 16 << 20
 MAX_EVS_PER_GATEWAY = 20_000
 MAX_SHAPE_SLOTS_PER_GATEWAY = 2_000_000
 """The lengths of a gateway's shapes, added up. With it, any update fits in one message."""
+EVS_PER_MESSAGE = 5_000
+"""We send no more offers or declarations at once, so that no message holds up a loop for long."""
 MAX_EVS_PER_SERVER = 2_000_000
 MAX_SHAPE_SLOTS_PER_SERVER = 100_000_000
 MAX_GATEWAYS = 50_000

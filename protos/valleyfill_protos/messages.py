@@ -56,6 +56,14 @@ class Round:
     seed: int | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class Room:
+    free_w: tuple[float, ...]
+    queue_evs: int = 0
+    queue_peak_w: int = 0
+    queue_slots: int = 0
+
+
 @dataclass(frozen=True, eq=False, slots=True)
 class View:
     session: str
@@ -67,6 +75,7 @@ class View:
     ev_ids: list[str] = field(default_factory=list)
     accepted: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     offers: tuple[Offer, ...] = ()
+    room: Room | None = None
 
 
 class Declaration(NamedTuple):
@@ -82,10 +91,16 @@ class Declaration(NamedTuple):
     left: bool = False
 
 
+class Clock(NamedTuple):
+    ahead_s: float
+    agreed: bool
+
+
 @dataclass(frozen=True, slots=True)
 class Update:
     sequence: int
     declarations: tuple[Declaration, ...]
+    clock: Clock | None = None
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -102,3 +117,4 @@ class Reply:
     session: str
     update: Update | None = None
     answer: Answer | None = None
+    working: bool = False

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from valleyfill_protos import limits
 from valleyfill_protos.messages import (
     Answer,
+    Clock,
     Declaration,
     Floats,
     GridFields,
@@ -19,6 +20,7 @@ from valleyfill_protos.messages import (
     OverLimitError,
     ProtocolError,
     Reply,
+    Room,
     Round,
     Update,
     Verdict,
@@ -40,6 +42,7 @@ def encode_view(view: View) -> bytes:
         ev_ids=view.ev_ids,
         accepted=view.accepted.tolist(),
         offers=map(encode_offer, view.offers),
+        room=_encode_room(view.room) if view.room else None,
     ).SerializeToString()
     # Protobuf merges messages that are joined, so the round is serialised once for all gateways.
     return own + _encode_round(view.round) if view.round else own
@@ -59,14 +62,17 @@ def decode_view(view: pb.View) -> View:
         view.ev_ids[:],
         accepted,
         tuple(map(decode_offer, view.offers)),
+        _decode_room(view.room, view.grid.slots) if view.HasField("room") else None,
     )
 
 
 def encode_reply(reply: Reply) -> pb.Reply:
-    message = pb.Reply(session=reply.session)
+    message = pb.Reply(session=reply.session, working=reply.working)
     if update := reply.update:
         message.update.sequence = update.sequence
         message.update.vehicles.extend(map(encode_declaration, update.declarations))
+        if update.clock:
+            message.update.clock.ahead_s, message.update.clock.agreed = update.clock
     if answer := reply.answer:
         message.answer.negotiation, message.answer.round = answer.negotiation, answer.round
         message.answer.starts.extend(answer.starts.tolist())
@@ -80,6 +86,7 @@ def decode_reply(reply: pb.Reply) -> Reply:
         reply.session,
         _decode_update(reply.update) if reply.HasField("update") else None,
         _decode_answer(reply.answer) if reply.HasField("answer") else None,
+        reply.working,
     )
 
 
@@ -152,7 +159,23 @@ def _decode_update(update: pb.Update) -> Update:
     _within(shape_slots, limits.MAX_SHAPE_SLOTS_PER_GATEWAY, "shape slots in one update")
     declarations = tuple(map(decode_declaration, sent))
     _check(len({v.ev_id for v in declarations}) == len(declarations), "an update names an EV twice")
-    return Update(update.sequence, declarations)
+    clock = Clock(update.clock.ahead_s, update.clock.agreed) if update.HasField("clock") else None
+    _check(not clock or abs(clock.ahead_s) <= limits.MAX_TIME_S, "a clock is out of range")
+    return Update(update.sequence, declarations, clock)
+
+
+def _encode_room(room: Room) -> pb.Room:
+    return pb.Room(
+        free_w=room.free_w,
+        queue_evs=room.queue_evs,
+        queue_peak_w=room.queue_peak_w,
+        queue_slots=room.queue_slots,
+    )
+
+
+def _decode_room(room: pb.Room, slots: int) -> Room:
+    free_w = _per_slot(room.free_w, "free_w", slots)
+    return Room(tuple(free_w.tolist()), room.queue_evs, room.queue_peak_w, room.queue_slots)
 
 
 def _decode_answer(answer: pb.Answer) -> Answer:
@@ -189,13 +212,7 @@ def _decode_round(data: bytes) -> Round:
     grid = _decode_grid(round_.grid)
     _check(round_.crowd >= 1, "the crowd is empty")
 
-    def per_slot(values: Sequence[float], name: str) -> Floats:
-        _check(len(values) == grid[2], f"{name} does not have one entry for each slot")
-        array = np.array(values)
-        _check(np.abs(array).max() <= limits.MAX_SIGNAL, f"{name} is not finite")
-        array.flags.writeable = False
-        return array
-
+    per_slot = partial(_per_slot, slots=grid[2])
     return Round(
         round_.negotiation,
         round_.number,
@@ -209,6 +226,14 @@ def _decode_round(data: bytes) -> Round:
         round_.remark_4,
         round_.seed if round_.HasField("seed") else None,
     )
+
+
+def _per_slot(values: Sequence[float], name: str, slots: int) -> Floats:
+    _check(len(values) == slots, f"{name} does not have one entry for each slot")
+    array = np.array(values)
+    _check(np.abs(array).max() <= limits.MAX_SIGNAL, f"{name} is not finite")
+    array.flags.writeable = False
+    return array
 
 
 def _encode_grid(grid: GridFields) -> pb.Grid:

@@ -2,9 +2,9 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Callable
 
+from valleyfill_protos.clocks import Clocks
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.machine.roster import Session
 from valleyfill_server.machine.transformer import Transformer
@@ -17,13 +17,16 @@ LONGEST_SLEEP_S = 1.0
 
 
 class Driver:
+    """`clock` stands in for the machine's."""
+
     def __init__(
         self,
         transformer: Transformer,
         store: Store | None = None,
-        clock: Callable[[], float] = time.time,
+        clock: Callable[[], float] | None = None,
     ) -> None:
-        self.transformer, self.clock, self._store = transformer, clock, store
+        self.transformer, self._store, self._clocks = transformer, store, Clocks(clock)
+        self._stepped_s = 0
         self.writers: dict[Session, asyncio.Event] = {}
         """Each is set when its session's view has changed."""
         self.observers: list[Callable[[RoundRecord | Outcome], None]] = []
@@ -31,6 +34,10 @@ class Driver:
         """What is wrong just now outside the transformer, by where."""
         self.stopping = False
         self._work = asyncio.Event()
+
+    def clock(self) -> float:
+        """The transformer's."""
+        return self._clocks.read().steady_s + self._stepped_s
 
     def wake(self) -> None:
         self._work.set()
@@ -56,6 +63,7 @@ class Driver:
 
     def turn(self) -> None:
         transformer = self.transformer
+        self._keep_time()
         transformer.advance(self.clock())
         try:
             if self._store and (change := transformer.unsaved()):
@@ -74,6 +82,18 @@ class Driver:
             news = transformer.news.popleft()
             for observer in self.observers:
                 observer(news)
+
+    def _keep_time(self) -> None:
+        wall_s, steady_s = self._clocks.read()
+        if step_s := self.transformer.keep_time(wall_s, steady_s + self._stepped_s):
+            self._stepped_s += step_s
+            log.warning(
+                "the transformer's clock stepped by %+d s; each plan keeps its place in real time",
+                step_s,
+                extra={"fields": {"step_s": step_s}},
+            )
+            for writer in self.writers.values():  # Their sessions are closed.
+                writer.set()
 
     def set_fault(self, where: str, fault: str | None) -> None:
         if fault is None:

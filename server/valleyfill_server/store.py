@@ -10,14 +10,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from valleyfill_core.series import Series
-from valleyfill_protos.messages import Declaration, Offer, Verdict
+from valleyfill_server import records
 from valleyfill_server.machine.forecast import Part
-from valleyfill_server.machine.outcome import Outcome, RoundRecord
-from valleyfill_server.machine.roster import EvRecord
 from valleyfill_server.machine.state import State
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "valleyfill.sqlite"
 _APPLICATION_ID = int.from_bytes(b"vfil")
 _SCHEMA = f"""
@@ -56,7 +53,7 @@ class Store:
 
     def load(self) -> State:
         """All that it holds, or `StoreError`."""
-        records: dict[str, dict[str, Any]] = {"ev": {}, "arrivals": {}, "forecast": {}, "fact": {}}
+        kinds: dict[str, dict[str, Any]] = {"ev": {}, "arrivals": {}, "forecast": {}, "fact": {}}
         try:
             rows = self._db.execute("SELECT * FROM records").fetchall()
         except sqlite3.Error as error:
@@ -64,8 +61,8 @@ class Store:
         for kind, key, value, crc in rows:
             if crc != _checksum(kind, key, value):
                 raise self._damaged("a record fails its checksum")
-            records[kind][key] = json.loads(value)
-        facts = records["fact"]
+            kinds[kind][key] = json.loads(value)
+        facts = kinds["fact"]
         if (purpose := facts.get("purpose", self._purpose)) != self._purpose:
             raise StoreError(
                 f"{self._path} holds plans for {purpose}, not for {self._purpose}; "
@@ -74,22 +71,18 @@ class Store:
         return State(
             facts.get("issued", 0),
             facts.get("since_s"),
-            {ev_id: _ev(record) for ev_id, record in records["ev"].items()},
-            {int(time_s): np.array(load_w) for time_s, load_w in records["arrivals"].items()},
-            {
-                cast(Part, part): (
-                    Series(np.array(r["edges_s"]), np.array(r["values"])),
-                    r["overrides"],
-                )
-                for part, r in records["forecast"].items()
-            },
-            _outcome(facts["outcome"]) if "outcome" in facts else None,
+            {ev_id: records.ev(record) for ev_id, record in kinds["ev"].items()},
+            {int(time_s): np.array(load_w) for time_s, load_w in kinds["arrivals"].items()},
+            {cast(Part, part): records.layers(r) for part, r in kinds["forecast"].items()},
+            records.outcome(facts["outcome"]) if "outcome" in facts else None,
         )
 
     def save(self, change: State) -> None:
         """Write all of a change or none of it, and return only once it is on disk."""
         try:
             with self._db:
+                self._db.execute("BEGIN")
+                self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
                 for kind, key, record in self._records(change):
                     if record is None:
                         self._db.execute(
@@ -111,6 +104,7 @@ class Store:
 
         pragma("locking_mode = EXCLUSIVE")
         self._db.executescript("BEGIN EXCLUSIVE; COMMIT; PRAGMA synchronous = FULL")
+        self._db.execute("PRAGMA fullfsync = ON")  # On macOS, fsync stops at the drive's cache.
         if pragma("schema_version") == 0:
             self._db.executescript(_SCHEMA)
         if pragma("application_id") != _APPLICATION_ID:
@@ -146,37 +140,12 @@ class Store:
         if change.outcome:
             yield "fact", "outcome", asdict(change.outcome)
         for ev_id, ev in change.evs.items():
-            yield "ev", ev_id, ev and _ev_record(ev)
+            yield "ev", ev_id, ev and records.ev_record(ev)
         for time_s, load_w in change.arrivals.items():
             yield "arrivals", str(time_s), None if load_w is None else load_w.tolist()
         for part, forecast in change.forecasts.items():
-            yield "forecast", part, forecast and _forecast_record(*forecast)
+            yield "forecast", part, forecast and records.layers_record(forecast)
 
 
 def _checksum(kind: object, key: object, value: object) -> int:
     return zlib.crc32(f"{kind}\n{key}\n{value}".encode())
-
-
-def _forecast_record(series: Series, overrides: str) -> dict[str, object]:
-    edges_s, values = series.edges_s.tolist(), series.values.tolist()
-    return {"edges_s": edges_s, "values": values, "overrides": overrides}
-
-
-def _ev_record(ev: EvRecord) -> dict[str, object]:
-    offer = ev.offer and ev.offer._asdict()
-    return {"vehicle": ev.declared._asdict(), "joined_s": ev.joined_s, "offer": offer}
-
-
-def _ev(record: dict[str, Any]) -> EvRecord:
-    declared, offer = record["vehicle"], record["offer"]
-    return EvRecord(
-        Declaration(**declared | {"shape_w": tuple(declared["shape_w"])}),
-        record["joined_s"],
-        offer and Offer(**offer | {"verdict": Verdict(offer["verdict"])}),
-    )
-
-
-def _outcome(record: dict[str, Any]) -> Outcome:
-    rounds = tuple(RoundRecord(**r | {"total_kw": tuple(r["total_kw"])}) for r in record["rounds"])
-    record |= {"rounds": rounds, "total_kw": tuple(record["total_kw"])}
-    return Outcome(**record)

@@ -172,7 +172,12 @@ async def test_a_state_file_of_format_1_opens_whole(tmp_path):
         assert (a.start, b.start, b.end, b.origin) == (at(26), at(18), at(20.5), Origin.IMMEDIATE)
         assert gateway.evs["b"].request.curve.power_kw == (3, 7, 7, 2)
         gateway.evs["a"].pin()  # As it was, but now it is written anew.
-    assert json.loads(path.read_text()) == json.loads(SAMPLE.read_text())
+    old = json.loads(SAMPLE.read_text())
+    assert json.loads(path.read_text()) == old | {
+        "version": 2,
+        "setting": old["setting"] | {"room": None, "room_origin_s": 0},
+        "cars": [ev | {"stepped_s": 0} for ev in old["cars"]],
+    }
 
 
 @pytest.mark.parametrize(
@@ -186,7 +191,7 @@ async def test_a_state_file_of_format_1_opens_whole(tmp_path):
         (lambda text: text.replace("[7.0, 9000.0]", "[7.0]"), "metered is"),
         (lambda text: text.replace('["gone"]', '"gone"'), "left is 'gone'"),
         (lambda text: text.replace('"ev_id": "a"', '"ev_id": 1'), "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "format version 2"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "format version 3"),
     ],
 )
 async def test_a_state_file_that_cannot_be_used_is_refused_and_kept(tmp_path, damage, message):

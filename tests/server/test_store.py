@@ -29,16 +29,17 @@ def test_a_store_of_format_1_opens_whole(path):
     assert ev.declared == Declaration(ev.declared.ev_id, 2**64 - 1, (7000, 3500), 7000, 1.5, 900.0)
     assert (ev.joined_s, ev.offer.verdict, ev.start_s) == (60, Verdict.GRANTED, 1800)
     assert (state.issued, state.since_s, state.arrivals[900].tolist()) == (7, 30, [0, 7000])
-    limit, overrides = state.forecasts["limit"]
-    assert (limit.edges_s.tolist(), limit.values.tolist(), overrides) == ([0, 900], [50], "")
+    (layer,), digest = state.forecasts["limit"].layers, state.forecasts["limit"].digest
+    assert (layer.series.edges_s.tolist(), layer.series.values.tolist()) == ([0, 900], [50])
+    assert (layer.source, digest) == (None, "")
     assert (state.outcome.lower_bound, state.outcome.rounds[0].total_kw) == (99, (6, 8))
 
 
 def test_a_newer_format_is_refused_and_left_alone(path):
     with closing(sqlite3.connect(path)) as db:
-        db.execute("PRAGMA user_version = 2")
+        db.execute("PRAGMA user_version = 3")
     before = path.read_bytes()
-    with pytest.raises(StoreError, match="format version 2"):
+    with pytest.raises(StoreError, match="format version 3"):
         Store(path, "sample")
     assert path.read_bytes() == before
 
@@ -86,7 +87,9 @@ def test_an_operator_s_limit_stands_through_a_restart_unless_the_flag_has_change
 ):
     now_s = at(18).timestamp()
     before = transformer(now_s, valley(limit_kw=100))
-    before.set_forecast({"limit": Series(np.array([0, 2 * now_s]), np.array([50.0]))}, now_s, True)
+    before.set_ordered(
+        {"limit": (Series(np.array([0, 2 * now_s]), np.array([50.0])), np.inf)}, now_s
+    )
     with closing(Store(":memory:", "live")) as store:
         store.save(before.unsaved())
         after = transformer(now_s, valley(limit_kw=flag_kw), store.load())

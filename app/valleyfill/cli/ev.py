@@ -1,5 +1,5 @@
 import json
-from datetime import UTC
+from datetime import UTC, datetime
 
 import click
 
@@ -45,7 +45,10 @@ def ev(
         raise InputError(str(error)) from None
     (plan,) = process.run(plan_gateway(server, [request]))
     if plan is None:
-        raise InputError("--plug-in to --deadline lies wholly outside the transformer's horizon")
+        past = ", and is over" if request.deadline < datetime.now(UTC) else ""
+        raise InputError(
+            f"--plug-in to --deadline lies wholly outside the transformer's horizon{past}"
+        )
     row = schedule_row(plan, times.zone or stay[0].tzinfo or UTC)
     if as_json:
         click.echo(json.dumps(row))

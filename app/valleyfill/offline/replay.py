@@ -51,10 +51,11 @@ def replay(case: Case, settings: Settings, on_progress: Callable[[float], None])
             lived[ev_id] = street.unplug(ev_id)
         on_progress((done + 1) / len(events))
 
+    agenda = transformer.agenda
     plans = [_as_asked(request, lived.get(request.ev_id)) for request in case.requests]
     result = _result(case, settings, plans, list(stays.values()))
     hindsight = _result(case, settings, _in_hindsight(case, settings), case.requests)
-    result = replace(result, negotiations=transformer.negotiations, rounds=transformer.rounds)
+    result = replace(result, negotiations=agenda.negotiations, rounds=agenda.rounds)
     return case.annotate(replace(result, hindsight=hindsight))
 
 

@@ -57,7 +57,7 @@ class Street:
         """Carry all messages both ways once. False if there were none."""
         transformer, now_s = self.transformer, self.now_s
         for name, gateway in self._gateways.items():
-            gateway.advance(now_s)
+            gateway.work(now_s)
             gateway.take_changed()
             if reply := gateway.take_reply(now_s):
                 transformer.receive(transformer.roster.sessions[name], reply, now_s)

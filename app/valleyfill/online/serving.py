@@ -6,8 +6,15 @@ import logging
 import secrets
 import signal
 import time
-from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from collections.abc import AsyncIterator, Coroutine, Iterator
+from contextlib import (
+    AsyncExitStack,
+    ExitStack,
+    asynccontextmanager,
+    closing,
+    contextmanager,
+    suppress,
+)
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -46,15 +53,9 @@ class Site:
 
 
 async def serve_once(site: Site, settings: Settings, case: Case) -> Result:
-    async with _serving(site, settings, case.grid, case.forecast, _purpose(case)) as driver:
-        expect = "" if settings.expect is None else f"{settings.expect:,} EVs or "
-        log.info("waiting for %s%g s", expect, settings.join_timeout_s)
-        counting = asyncio.create_task(_count_joins(driver.transformer))
-        try:
-            await driver.run()
-        finally:
-            counting.cancel()
-    transformer = driver.transformer
+    with _stored(site, _purpose(case)) as (store, state):
+        transformer = _transformer(settings, case.grid, case.forecast, state)
+        await _run_once(site, Driver(transformer, store))
     if transformer.outcome is None:
         raise RunError("stopped before the negotiation ended; no results were written")
     warnings = []
@@ -73,24 +74,36 @@ async def serve_live(site: Site, settings: Settings, sources: Sources) -> None:
     if not 2 <= hours * 60 / minutes <= MAX_SLOTS:
         raise InputError(f"--hours and --slot-minutes must give 2 to {MAX_SLOTS:,} slots")
     grid = Grid(0, minutes * 60, int(hours * 60 / minutes)).rolled_to(time.time())
-    reloader = Reloader(sources, grid)
-    purpose = f"a rolling horizon of {minutes}-minute slots"
-    async with _serving(site, settings, grid, reloader.forecast, purpose) as driver:
-        reloading = asyncio.create_task(reloader.run(driver))
-        try:
-            await driver.run()
-        finally:
-            reloading.cancel()
+    with _stored(site, f"a rolling horizon of {minutes}-minute slots") as (store, state):
+        reloader = Reloader(sources, grid, state.forecasts)
+        driver = Driver(_transformer(settings, grid, reloader.forecast, state), store)
+        async with _serving(site, driver):
+            await _run_beside(driver, reloader.run(driver))
+
+
+async def _run_once(site: Site, driver: Driver) -> None:
+    settings = driver.transformer.settings
+    async with _serving(site, driver):
+        expect = "" if settings.expect is None else f"{settings.expect:,} EVs or "
+        log.info("waiting for %s%g s", expect, settings.join_timeout_s)
+        await _run_beside(driver, _count_joins(driver.transformer))
+
+
+async def _run_beside(driver: Driver, chore: Coroutine[None, None, None]) -> None:
+    task = asyncio.create_task(chore)
+    try:
+        await driver.run()
+    finally:
+        task.cancel()
+
+
+def _transformer(settings: Settings, grid: Grid, forecast: Forecast, state: State) -> Transformer:
+    return Transformer(settings, grid, forecast, time.time(), secrets.randbits(64), state)
 
 
 @asynccontextmanager
-async def _serving(
-    site: Site, settings: Settings, grid: Grid, forecast: Forecast, purpose: str
-) -> AsyncIterator[Driver]:
+async def _serving(site: Site, driver: Driver) -> AsyncIterator[None]:
     async with AsyncExitStack() as stack:
-        store, state = _open_store(site.state, purpose, stack) if site.state else (None, None)
-        entropy = secrets.randbits(64)
-        driver = Driver(Transformer(settings, grid, forecast, time.time(), entropy, state), store)
         driver.observers.append(_log_outcome)
         for number in (signal.SIGTERM, signal.SIGINT):
             with suppress(NotImplementedError):  # Windows has KeyboardInterrupt instead.
@@ -101,9 +114,11 @@ async def _serving(
             log.info("listening on %s", listening.address, extra={"fields": fields})
             if site.http:
                 await stack.enter_async_context(_showing(listening, site.http))
-            if settings.live:  # The warnings of a fixed horizon come with its results.
+            if (
+                driver.transformer.settings.live
+            ):  # The warnings of a fixed horizon come with its results.
                 stack.callback(asyncio.create_task(listening.monitor.keep_logging()).cancel)
-            yield driver
+            yield
             if driver.stopping:
                 log.info("shutting down")
         except (ListenError, StoreError) as error:
@@ -130,15 +145,20 @@ async def _count_joins(transformer: Transformer) -> None:
         await asyncio.sleep(0.5)
 
 
-def _open_store(folder: Path, purpose: str, stack: AsyncExitStack) -> tuple[Store, State]:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        store = stack.enter_context(closing(Store(folder / FILE_NAME, purpose)))
-        return store, store.load()
-    except OSError as error:
-        raise InputError(f"--state {folder} can't be used: {error.strerror}") from None
-    except StoreError as error:
-        raise RunError(str(error)) from None
+@contextmanager
+def _stored(site: Site, purpose: str) -> Iterator[tuple[Store | None, State]]:
+    with ExitStack() as stack:
+        store, state = None, State()
+        try:
+            if site.state:
+                site.state.mkdir(parents=True, exist_ok=True)
+                store = stack.enter_context(closing(Store(site.state / FILE_NAME, purpose)))
+                state = store.load()
+        except OSError as error:
+            raise InputError(f"--state {site.state} can't be used: {error.strerror}") from None
+        except StoreError as error:
+            raise RunError(str(error)) from None
+        yield store, state
 
 
 def _purpose(case: Case) -> str:

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import pickle
+import time
 from collections.abc import Coroutine, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any, TypeVar
 from valleyfill.errors import InputError, RunError
 from valleyfill.processes import process
 from valleyfill.processes.workers import in_worker
-from valleyfill_client import GatewayError, OutsideHorizonError, Plan, Request, connect
+from valleyfill_client import GatewayError, Origin, OutsideHorizonError, Plan, Request, connect
 from valleyfill_protos.limits import MAX_EVS_PER_GATEWAY
 
 T = TypeVar("T")
@@ -54,12 +55,16 @@ async def plan_fleet(
 
 
 async def plan_gateway(server: Server, requests: Sequence[Request]) -> list[Plan | None]:
-    """Be one gateway until each of its EVs has a plan."""
+    """Be one gateway until each EV has a plan. A live horizon holds no stay that is over."""
     async with connect(server.address, tls=server.tls, insecure=server.insecure) as gateway:
         evs, plans = [gateway.plug_in(request) for request in requests], list[Plan | None]()
         for ev in evs:
             try:
-                plans.append(await ev.plan())
+                plan, setting = await ev.plan(), gateway._runtime.machine.setting
+                over = ev.request.deadline.timestamp() < time.time() + min(0, setting.offset_s)
+                if outside := over and setting.live and plan.origin == Origin.TRANSFORMER:
+                    ev.unplug()
+                plans.append(None if outside else plan)
             except OutsideHorizonError:
                 plans.append(None)
             except GatewayError as error:

@@ -6,14 +6,15 @@ Times ending in `_s` are on the transformer's clock. The request and the plan ar
 import math
 from dataclasses import dataclass, field
 from datetime import datetime
+from operator import attrgetter
 from random import Random
 
 from valleyfill_client.plan import Origin, Plan, Status
 from valleyfill_core import shape as shapes
 from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.request import Request
-from valleyfill_core.shape import Window
-from valleyfill_protos.messages import Declaration, Offer, Verdict
+from valleyfill_core.shape import Shape, Window
+from valleyfill_protos.messages import Declaration, Offer, Room, Verdict
 
 LATE_S = 30.0
 """An offered start may lie this far back, and still be taken."""
@@ -25,7 +26,10 @@ START_GRACE_S = 300.0
 """How long after its start an EV may draw nothing before it counts as not started."""
 IDLE_KW = 0.1
 IDLE_KWH = 0.1
+OWN_HOLD_S = 900.0
 LONGEST_HOLD_S = 3 * 86_400
+LAPSED_S = 900.0
+"""A stay that ended this long before it was asked for gets no charge."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +40,10 @@ class Setting:
     live: bool = True
     offset_s: float = 0.0
     """The transformer's clock less the gateway's."""
+    room: Room | None = None
+    """What the limit last left this gateway."""
+    room_origin_s: int = 0
+    """When the room's first slot begins."""
 
 
 @dataclass(eq=False, slots=True)
@@ -53,7 +61,22 @@ class EvState:
     """The power in kW and the duration that its meter suggests, where that is not the plan's."""
     early_kwh: float = 0.0
     """What its meter showed before the start, as from a moment's charging at plug-in."""
-    _fitted: tuple[Request, Grid, Window] | None = field(default=None, init=False, repr=False)
+    stepped_s: float = 0.0
+    """How far the gateway's clock has been set on since the request's times were given."""
+    _fitted: tuple[Request, Grid, Window] | None = field(default=None, repr=False)
+
+    def copy(self) -> "EvState":
+        return EvState(*_FIELDS(self))
+
+    def shift(self, step_s: float, grid: Grid | None) -> None:
+        """Keep its plan at its place in real time, as the transformer's clock steps."""
+        if self.hold_until_s is not None:
+            self.hold_until_s += step_s
+        if self.start_s is not None:
+            self.start_s = start_s = max(0, self.start_s + step_s)
+            # A start that is off a boundary by the error of measuring would take a slot more.
+            if grid and abs((edge_s := grid.time_s(grid.ceil(start_s - 2))) - start_s) <= 2:
+                self.start_s = float(edge_s)
 
     def revise(self, revision: int, now_s: float, start_s: float | None = None) -> None:
         """Void every offer so far."""
@@ -72,23 +95,30 @@ class EvState:
         both, and is there once either says so.
         """
         plug_in_s, deadline_s = self.request.plug_in.timestamp(), self.request.deadline.timestamp()
-        early_s = min(0, setting.offset_s)
-        there = plug_in_s <= now_s
-        return plug_in_s + (early_s if there else setting.offset_s), deadline_s + early_s
+        offset_s = self._offset_s(setting)
+        early_s, there = min(0, offset_s), plug_in_s <= now_s
+        return plug_in_s + (early_s if there else offset_s), deadline_s + early_s
+
+    def has_lapsed(self, setting: Setting) -> bool:
+        """Whether its stay was long over when it asked, by both clocks."""
+        deadline_s = self.request.deadline.timestamp() + max(0, self._offset_s(setting))
+        return self.start_s is None and deadline_s < self.waiting_since_s - LAPSED_S
+
+    def live_shape(self, setting: Setting, slot_s: int) -> Shape:
+        """Nobody stops a car at its deadline, so this is the whole charge."""
+        if self.metered:
+            return shapes.steady(*self.metered, slot_s)
+        energy_kwh = 0 if self.has_lapsed(setting) else self.request.energy_kwh
+        return shapes.shape_of(self.request, slot_s, energy_kwh)
 
     def window(self, setting: Setting, grid: Grid, now_s: float) -> Window:
         """The starts that suit it. On a live transformer there may be none: `last` < `first`."""
         if not self._on_clock(setting):
             return self._fit(grid)
-        # Nobody stops a car at its deadline, so the transformer is told of the whole charge.
-        energy_kwh = self.request.energy_kwh
-        if self.metered:
-            shape = shapes.steady(*self.metered, grid.slot_s)
-        else:
-            shape = shapes.shape_of(self.request, grid.slot_s, energy_kwh)
+        shape = self.live_shape(setting, grid.slot_s)
         plug_in_s, deadline_s = self.stay_s(setting, now_s)
         last = min(grid.slots, grid.floor(deadline_s)) - len(shape)
-        return Window(grid.ceil(max(plug_in_s, now_s)), last, shape, energy_kwh)
+        return Window(grid.ceil(max(plug_in_s, now_s)), last, shape, self.request.energy_kwh)
 
     def declared(self, setting: Setting, grid: Grid, now_s: float) -> Declaration | None:
         """What the transformer is told. None while the EV is of no concern to it."""
@@ -142,13 +172,17 @@ class EvState:
         plug_in_s, deadline_s = self.stay_s(setting, now_s)
         earliest_s = max(plug_in_s, now_s)
         latest_s = max(self._latest_s(deadline_s), earliest_s + LATE_S)
-        return max(plug_in_s - abs(setting.offset_s), now_s - LATE_S) <= start_s <= latest_s + 1e-3
+        slack_s = abs(self._offset_s(setting))
+        return max(plug_in_s - slack_s, now_s - LATE_S) <= start_s <= latest_s + 1e-3
 
     def fallback_due_s(self, setting: Setting, now_s: float, unlinked_s: float | None) -> float:
         """When it stops waiting for a plan. `unlinked_s` is when the link was lost, if it is."""
         if self.start_s is not None or self.verdict == Verdict.GRANTED:
             return math.inf
         if self.hold_until_s is not None:
+            # The hold is there to keep the limit, and a known room does that better.
+            if setting.room and unlinked_s is not None and self.origin == Origin.TRANSFORMER:
+                return min(self.hold_until_s, unlinked_s + LEAST_PATIENCE_S)
             return self.hold_until_s
         plug_in_s, deadline_s = self.stay_s(setting, now_s)
         never_live = setting.grid is None or not setting.live
@@ -164,13 +198,23 @@ class EvState:
         return max(due_s, min(since_s + LEAST_PATIENCE_S, self.waiting_since_s + PATIENCE_S))
 
     def fall_back(self, setting: Setting, now_s: float, random: Random) -> None:
-        """Take a random feasible start, so that cars without a transformer do not herd."""
+        """With no room to go by, take a random feasible start, so that cars do not herd."""
+        if self.has_lapsed(setting):
+            self.verdict, self.origin = Verdict.GRANTED, Origin.FALLBACK
+            return
         plug_in_s, deadline_s = self.stay_s(setting, now_s)
         earliest_s = max(plug_in_s, now_s)
         grid = setting.grid or Grid(0, 900, MAX_SLOTS)
         first, last = grid.ceil(earliest_s), grid.floor(self._latest_s(deadline_s))
         start_s = grid.time_s(random.randint(first, last)) if first <= last else earliest_s
-        self.revise(random.getrandbits(64), now_s, float(start_s))
+        self.take_own(float(start_s), now_s, random)
+
+    def take_own(self, start_s: float | None, now_s: float, random: Random) -> None:
+        """Act on a start that no transformer gave, or with none, wait for room."""
+        if (start_s, self.start_s) != (None, None):
+            self.revise(random.getrandbits(64), now_s, start_s)
+        if start_s is None:
+            self.verdict, self.hold_until_s = Verdict.UNPLACED, now_s + OWN_HOLD_S
         self.origin = Origin.FALLBACK
 
     def charge_now(self, now_s: float, random: Random) -> None:
@@ -233,6 +277,10 @@ class EvState:
             self._fitted = self.request, grid, shapes.window(self.request, grid)
         return self._fitted[2]
 
+    def _offset_s(self, setting: Setting) -> float:
+        """The transformer's clock, less the gateway's as it was when the request was made."""
+        return setting.offset_s + self.stepped_s
+
     def _on_clock(self, setting: Setting) -> bool:
         """False for a plan on a fixed horizon, which knows no present."""
         return setting.live or self.origin != Origin.TRANSFORMER
@@ -246,13 +294,14 @@ class EvState:
             return 0.0
         if setting.grid and not self._on_clock(setting):
             return self._fit(setting.grid).energy_kwh
-        own_start_s = self.start_s - setting.offset_s
+        own_start_s = self.start_s - self._offset_s(setting)
         return shapes.energy_within(self.request, self.request.deadline.timestamp() - own_start_s)
 
     def _local(self, time_s: float, setting: Setting) -> datetime:
         return datetime.fromtimestamp(time_s - setting.offset_s, self.request.plug_in.tzinfo)
 
 
+_FIELDS = attrgetter(*EvState.__match_args__)
 _STATUS: dict[Verdict | None, Status] = {
     Verdict.UNPLACED: Status.UNPLACED,
     Verdict.DROPPED: Status.DROPPED,

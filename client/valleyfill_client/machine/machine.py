@@ -3,31 +3,41 @@
 Views, the drivers' wishes and the gateway's time go in. A driver then repeats these steps, again
 at `due_s` at the latest:
 
-    machine.advance(now_s)
+    machine.work(now_s)
     changed = machine.take_changed()        # store these, then act on their plans
     if reply := machine.take_reply(now_s):
         send(reply)
+
+A driver that must stay responsive does the work in pieces, by `advance` and `take_long_job`.
 """
 
 import math
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from random import Random
+from typing import Any
 
 from valleyfill_client.errors import GatewayError, OutsideHorizonError, SupersededError
-from valleyfill_client.machine.ev import EvState, Setting
+from valleyfill_client.machine import fallback
+from valleyfill_client.machine.ev import LEAST_PATIENCE_S, EvState, Setting
+from valleyfill_client.machine.job import Job
 from valleyfill_client.machine.outbox import Outbox
 from valleyfill_client.machine.rounds import Party
-from valleyfill_client.plan import Origin, Plan
+from valleyfill_client.machine.timekeeper import Timekeeper
+from valleyfill_client.plan import Origin, Plan, Status
 from valleyfill_core import draws
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
 from valleyfill_core.shape import overlaps
 from valleyfill_protos import limits
-from valleyfill_protos.messages import Answer, Declaration, Offer, Reply, Round, Verdict, View
+from valleyfill_protos.messages import Answer, Declaration, Offer, Reply, Verdict, View
 
-CLOCK_TOLERANCE_S = 2.0
+BATCH = 200
+"""So many EVs are dealt with in one call of `advance`."""
+WORKING_EVERY_S = 1.0
 
 
 class GatewayMachine:
@@ -52,28 +62,44 @@ class GatewayMachine:
         """For a driver to take."""
         self._random, self._probes = random, probes
         self._draw_seed = random.getrandbits(64)
+        self._timekeeper = Timekeeper(self.evs.values(), self.setting)
         self._unlinked_s: float | None = now_s
         self._changed: dict[str, GatewayError | None] = {}
+        self._offers: dict[str, Offer] = {}
         self._unreviewed = dict.fromkeys(self.evs)
-        self._review_s = math.inf
+        self._due: set[str] = set()
+        """EVs that have waited long enough, and are to be fitted into the room."""
+        self._review_s = self._working_s = math.inf
+        self._refit_s = now_s + LEAST_PATIENCE_S
         self._outbox = Outbox()
         self._view_sequence = 0
-        self._party: tuple[tuple[object, ...], Party] | None = None
-        self._answer: Answer | None = None
+        self._asking: View | None = None
         self._answered = (0, 0)
+        self._party: Party | None = None
+        self._answer: Answer | None = None
+        self._job: Job[Any] | None = None
 
     @property
     def linked(self) -> bool:
         return self._unlinked_s is None
 
     @property
+    def is_busy(self) -> bool:
+        """Whether `advance` has more to do at once."""
+        return bool(self._offers or self._unreviewed)
+
+    @property
     def settled(self) -> bool:
         """Whether the transformer has stored all that this gateway has to tell."""
-        return self.linked and not self._outbox.unheard and not self._unreviewed
+        sure = not self._timekeeper.in_doubt
+        return self.linked and sure and not self._outbox.unheard and not self.is_busy
 
     @property
     def due_s(self) -> float:
-        return min(self._review_s, self._outbox.resend_s)
+        if self.is_busy:
+            return -math.inf
+        refit_s = math.inf if self._job else self._refit_s
+        return min(self._review_s, self._outbox.resend_s, self._working_s, refit_s)
 
     def plan(self, ev_id: str) -> Plan:
         return self.evs[ev_id].plan(self.setting)
@@ -93,17 +119,19 @@ class GatewayMachine:
         """Change a request. A charge under way goes on, and a start that still suits is kept."""
         ev, setting, now_s = self.evs[request.ev_id], self.setting, now_s + self.setting.offset_s
         old, ev.request = ev.request, request
+        if request.deadline != old.deadline:
+            ev.stepped_s = 0.0
         same_charge = replace(old, plug_in=request.plug_in, deadline=request.deadline) == request
         suits = same_charge and setting.grid and ev.suits(ev.start_s, setting, setting.grid, now_s)
         start_s = ev.start_s if suits or ev.has_begun(setting, now_s) else None
         ev.revise(self._random.getrandbits(64), now_s, start_s)
-        self._touch(request.ev_id)
+        self._reshuffle(request.ev_id)
 
     def charge_now(self, ev_id: str, now_s: float) -> None:
         ev, now_s = self.evs[ev_id], now_s + self.setting.offset_s
         if not ev.has_begun(self.setting, now_s):
             ev.charge_now(now_s, self._random)
-            self._touch(ev_id)
+            self._reshuffle(ev_id)
 
     def pin(self, ev_id: str, pinned: bool) -> None:
         self.evs[ev_id].pinned = bool(pinned)
@@ -114,53 +142,83 @@ class GatewayMachine:
         before = ev.revision, ev.metered
         ev.meter(power_kw, energy_kwh, self.setting, now_s + self.setting.offset_s, self._random)
         if (ev.revision, ev.metered) != before:
-            self._touch(ev_id)
+            self._reshuffle(ev_id)
 
     def unplug(self, ev_id: str) -> None:
         del self.evs[ev_id]
         self.left.add(ev_id)
         if len(self.left) > limits.MAX_EVS_PER_GATEWAY:
             self._changed[self.left.pop()] = None  # The transformer forgets it when its plan ends.
-        self._touch(ev_id)
+        self._reshuffle(ev_id)
+
+    def clock_stepped(self, step_s: float) -> None:
+        """The gateway's clock has been set on by this much, with no time passing."""
+        self.setting = self._timekeeper.own_step(step_s, self.evs.values(), self.setting)
+        if self._unlinked_s is not None:
+            self._unlinked_s += step_s
+        self._outbox.sent_s += step_s
+        self._outbox.resend_s += step_s
+        self._working_s += step_s
+        self._refit_s += step_s
+        if self.linked:
+            self._outbox.insist()
+        self._touch_all()
 
     def lose_link(self, now_s: float) -> None:
         if self.linked:
             self._unlinked_s = self._review_s = now_s
+            self._refit_s = now_s + LEAST_PATIENCE_S
             self._outbox, self._answer, self._answered = Outbox(), None, (0, 0)
+            self.drop_job()
+            self._asking, self._timekeeper.in_doubt = None, False
 
     def receive(self, view: View, now_s: float) -> None:
         if not self.linked:
-            self.session, self._unlinked_s = view.session, None
-            self._unreviewed.update(dict.fromkeys([*self.evs, *sorted(self.left)]))
+            self._link(view.session, now_s)
         elif view.session != self.session or view.sequence <= self._view_sequence:
             return
         self._view_sequence = view.sequence
-        setting, live = self.setting, view.now_s is not None
-        grid = setting.grid
-        if (
-            not grid
-            or (grid.origin_s, grid.slot_s, grid.slots) != view.grid
-            or live != setting.live
-        ):
-            grid = Grid(*view.grid)
-            self.setting = Setting(grid, live, setting.offset_s if live else 0.0)
+        before, doubted = self.setting, self._timekeeper.in_doubt
+        live, grid = view.now_s is not None, before.grid
+        if not grid or (grid.origin_s, grid.slot_s, grid.slots) != view.grid or live != before.live:
+            if not (grid and live and grid.slot_s == view.grid[1]):
+                self.setting = replace(before, room=None, offset_s=before.offset_s if live else 0.0)
+            self.setting = replace(self.setting, grid=Grid(*view.grid), live=live)
             self._review_s = now_s
-        if view.now_s is not None:
-            self._compare_clocks(view, view.now_s, now_s)
+        evs = self.evs.values()
+        self.setting = self._timekeeper.compare(view, self._outbox, evs, self.setting, now_s)
         if view.heard > self._outbox.heard:
             self._confirm(view.heard)
-        for offer in view.offers:
-            self._consider(offer, grid, now_s + self.setting.offset_s)
-        if view.round:
-            self.advance(now_s)
-            self._take_part(view.round, view)
+        if self._timekeeper.in_doubt:
+            return  # The view that ends the doubt says all this again.
+        if self.setting.offset_s != before.offset_s:
+            self._touch_all()
+        elif doubted:
+            self._review_s = now_s
+        self._offers.update((offer.ev_id, offer) for offer in view.offers)
+        if round_ := view.round:
+            if self._answered != (round_.negotiation, round_.number):
+                self._asking, self._answered = view, (round_.negotiation, round_.number)
+        elif view.room or self.setting.room:
+            self.setting = replace(self.setting, room=view.room, room_origin_s=view.grid[0])
 
     def advance(self, now_s: float) -> None:
         if now_s >= self._review_s:
-            self._unreviewed.update(dict.fromkeys(self.evs))
-            self._review_s = math.inf
+            self._review_all()
+        if grid := self.setting.grid:
+            for ev_id in list(islice(self._offers, BATCH)):
+                self._consider(self._offers.pop(ev_id), grid, now_s + self.setting.offset_s)
         if self._unreviewed:
             self._review(now_s)
+
+    def take_long_job(self, now_s: float) -> Job[Any] | None:
+        """Do the jobs that are short, and give one that is not. No other comes until it ends."""
+        while not (self._job or self.is_busy) and (job := self._next_job(now_s)):
+            self._job = job
+            if job.is_long:
+                return job
+            job.finish(job.run(), now_s)
+        return None
 
     def take_changed(self) -> dict[str, GatewayError | None]:
         """The EVs that have changed, each with the error that ended it, if one did."""
@@ -168,11 +226,53 @@ class GatewayMachine:
         return changed
 
     def take_reply(self, now_s: float) -> Reply | None:
-        update, answer, self._answer = self._outbox.take_update(now_s), self._answer, None
-        return Reply(self.session, update, answer) if update or answer else None
+        if self.is_busy:
+            return None
+        update = self._outbox.take_update(now_s, self._timekeeper.testimony(self.setting))
+        answer, self._answer, working = self._answer, None, now_s >= self._working_s
+        if working:
+            self._working_s = now_s + WORKING_EVERY_S
+        return Reply(self.session, update, answer, working) if update or answer or working else None
+
+    def work(self, now_s: float) -> None:
+        """Do all that there is to do, however long it takes."""
+        self.advance(now_s)
+        while (job := self.take_long_job(now_s)) or self.is_busy:
+            if job:
+                job.finish(job.run(), now_s)
+            self.advance(now_s)
 
     def _touch(self, ev_id: str) -> None:
         self._changed[ev_id] = self._unreviewed[ev_id] = None
+
+    def _touch_all(self) -> None:
+        self._changed.update(dict.fromkeys(self.evs))
+        self._review_all()
+        if self._job and self._working_s == math.inf:  # Its starts are of the old time.
+            self.drop_job()
+
+    def _review_all(self) -> None:
+        self._unreviewed.update(dict.fromkeys(self.evs))
+        self._review_s = math.inf
+
+    def _reshuffle(self, ev_id: str) -> None:
+        """It takes other room than it did, which may concern those that have fallen back."""
+        self._touch(ev_id)
+        if self._refit_s == math.inf and not self.linked:
+            self._refit_s = -math.inf
+
+    def _link(self, session: str, now_s: float) -> None:
+        self.session, self._unlinked_s, self._refit_s = session, None, math.inf
+        self.drop_job()
+        self._due.clear()
+        setting, now_s = self.setting, now_s + self.setting.offset_s
+        for ev_id, ev in self.evs.items():
+            late = ev.origin == Origin.FALLBACK and (ev.start_s or 0) > now_s + fallback.LEAD_S
+            if late and not ev.pinned and ev.plan(setting).status == Status.SHORT:
+                ev.revise(self._random.getrandbits(64), now_s)  # There may be room sooner.
+                self._changed[ev_id] = None
+        self._unreviewed.update(dict.fromkeys([*self.evs, *sorted(self.left)]))
+        self._outbox.insist()
 
     def _end(self, ev_id: str, error: GatewayError) -> None:
         del self.evs[ev_id]
@@ -182,34 +282,31 @@ class GatewayMachine:
         self._outbox.tell(Declaration(ev_id, 0, left=True))
 
     def _review(self, local_s: float) -> None:
-        """Look at the EVs that may have changed: fall back where it is time, and tell of them."""
+        """Look at EVs that may have changed: fall back where it is time, and tell of them."""
         setting, offset_s = self.setting, self.setting.offset_s
         now_s, grid = local_s + offset_s, setting.grid
         unlinked_s = None if self._unlinked_s is None else self._unlinked_s + offset_s
         if grid and setting.live:
             grid = grid.rolled_to(now_s)
-        ev_ids, self._unreviewed, self._party = self._unreviewed, {}, None
-        for ev_id in ev_ids:
+        telling, self._party = self.linked and not self._timekeeper.in_doubt, None
+        for ev_id in list(islice(self._unreviewed, BATCH)):
+            del self._unreviewed[ev_id]
             ev = self.evs.get(ev_id)
             if ev is None:
                 if self.linked and ev_id in self.left:
                     self._tell_left(ev_id)
                 continue
             due_s = ev.fallback_due_s(setting, now_s, unlinked_s)
-            if due_s <= now_s + 1e-3:
+            if due_s > now_s + 1e-3:
+                self._due.discard(ev_id)
+                self._review_s = min(self._review_s, due_s - offset_s)
+            elif setting.room and not ev.has_lapsed(setting):
+                self._due.add(ev_id)
+                self._refit_s = -math.inf
+            else:
                 ev.fall_back(setting, now_s, self._random)
-                start = ev.plan(setting).start
-                self.warnings.append(
-                    f"no plan came for {ev_id!r}, so it chose its own start: {start}"
-                )
-                self._changed[ev_id] = None
-            elif ev.start_s is None:
-                # Once a slot has begun, it is too late to start with it.
-                boundary_s = (
-                    grid.time_s(grid.ceil(now_s)) + 1 if grid and setting.live else math.inf
-                )
-                self._review_s = min(self._review_s, min(due_s, boundary_s) - offset_s)
-            if grid and self.linked:
+                self._fell_back(ev)
+            if grid and telling:
                 self._declare(ev, grid, now_s)
 
     def _declare(self, ev: EvState, grid: Grid, now_s: float) -> None:
@@ -219,32 +316,21 @@ class GatewayMachine:
             self._end(ev_id, OutsideHorizonError(f"the stay of {ev_id!r} is outside the horizon"))
         if inside and (declared := ev.declared(self.setting, grid, now_s)):
             self._outbox.tell(declared)
+            if self.setting.live and declared.start_s is not None:  # After its charge, it goes.
+                self._review_after(grid, grid.ceil(declared.start_s) + len(declared.shape_w) + 1)
         elif ev_id in self._outbox.told:
             self._tell_left(ev_id)
+        if self.setting.live and ev.start_s is None:  # A slot that has begun is too late for it.
+            self._review_after(grid, grid.ceil(now_s))
+
+    def _review_after(self, grid: Grid, slot: int) -> None:
+        self._review_s = min(self._review_s, grid.time_s(slot) + 1 - self.setting.offset_s)
 
     def _confirm(self, heard: int) -> None:
         self._party = None
         for ev_id in self.left.intersection(self._outbox.confirm(heard)):
             self.left.remove(ev_id)
             self._changed[ev_id] = None
-
-    def _compare_clocks(self, view: View, remote_s: float, now_s: float) -> None:
-        """Trust only a round trip, since a view that lay in a buffer looks like a slow clock."""
-        outbox, offset_s = self._outbox, self.setting.offset_s
-        if not view.heard == outbox.sequence > outbox.heard:
-            if abs(remote_s - now_s - offset_s) > 5 * CLOCK_TOLERANCE_S:
-                outbox.ping()
-            return
-        step_s = remote_s - (outbox.sent_s + now_s) / 2 - offset_s
-        if abs(step_s) <= abs(now_s - outbox.sent_s) / 2 + CLOCK_TOLERANCE_S:
-            return
-        step_s = round(step_s)
-        self.setting = replace(self.setting, offset_s=offset_s + step_s)
-        for ev_id, ev in self.evs.items():
-            ev.waiting_since_s += step_s
-            if ev.start_s is not None and ev.origin != Origin.TRANSFORMER:
-                ev.start_s += step_s  # It chose that start by its own clock.
-            self._touch(ev_id)
 
     def _consider(self, offer: Offer, grid: Grid, now_s: float) -> None:
         ev_id, ev = offer.ev_id, self.evs.get(offer.ev_id)
@@ -257,20 +343,60 @@ class GatewayMachine:
             ev.consider(offer, self.setting, grid, now_s)
             self._touch(ev_id)
 
-    def _take_part(self, round_: Round, view: View) -> None:
-        if self._answered == (round_.negotiation, round_.number):
-            return
-        self._answered = round_.negotiation, round_.number
-        key = (round_.negotiation, round_.grid, round_.earliest, view.ev_ids)
-        if self._party is None or self._party[0] != key:
-            grid = Grid(*round_.grid)
-            earliest_s = grid.time_s(round_.earliest)
-            # An EV of which the transformer has an older picture would answer the wrong question.
-            unheard = self._outbox.unheard
-            evs = (None if i in unheard else self.evs.get(i) for i in view.ev_ids)
-            windows = [ev.window(self.setting, grid, earliest_s) if ev else None for ev in evs]
-            self._party = key, Party(view.ev_ids, windows, view.accepted, grid.slots)
-        seed = round_.seed
-        if seed is None:
-            seed = draws.derive(self._draw_seed + round_.negotiation, round_.number)
-        self._answer = self._party[1].answer(round_, view.accepted, seed, self._probes)
+    def drop_job(self) -> None:
+        if self._job:
+            self._job.wanted, self._party = False, None
+            self._refit_s = min(
+                self._refit_s, -math.inf if self._working_s == math.inf else math.inf
+            )
+        self._job, self._working_s = None, math.inf
+
+    def _next_job(self, now_s: float) -> Job[Any] | None:
+        if (view := self._asking) and (round_ := view.round):
+            if not (self._party and self._party.serves(round_, view)):
+                # An EV of which the transformer has an older picture would answer amiss.
+                unheard = self._outbox.unheard
+                evs = [None if ev_id in unheard else self.evs.get(ev_id) for ev_id in view.ev_ids]
+                self._party = Party(round_, view.ev_ids, evs, self.setting)
+            seed = round_.seed
+            if seed is None:
+                seed = draws.derive(self._draw_seed + round_.negotiation, round_.number)
+            self._asking, self._working_s = None, now_s
+            work = partial(self._party.answer, round_, view.accepted, seed, self._probes)
+            return Job(work, self._take_answer, self._party.is_large)
+        if now_s < self._refit_s:
+            return None
+        self._refit_s = math.inf
+        if not (self.setting.room and self.evs):
+            return None
+        was = {ev_id: ev.copy() for ev_id, ev in self.evs.items()}
+        random, now_s = Random(self._random.getrandbits(64)), now_s + self.setting.offset_s
+        fit = partial(fallback.fit, [*was.values()], set(self._due), self.setting, now_s, random)
+        return Job(fit, partial(self._take_starts, was), True)
+
+    def _take_answer(self, answer: Answer, _: float) -> None:
+        self._job, self._answer, self._working_s = None, answer, math.inf
+
+    def _take_starts(
+        self, was: dict[str, EvState], starts: dict[str, float | None], now_s: float
+    ) -> None:
+        self._job = None
+        for ev_id, start_s in starts.items():
+            ev, then = self.evs.get(ev_id), was[ev_id]
+            if not ev or (ev.revision, ev.offer_seen) != (then.revision, then.offer_seen):
+                continue
+            news = start_s != ev.start_s or ev.origin != Origin.FALLBACK
+            if news or ev_id in self._due:
+                ev.take_own(start_s, now_s + self.setting.offset_s, self._random)
+                self._touch(ev_id)
+            if news:
+                self._fell_back(ev)
+        self._due.difference_update(starts)
+
+    def _fell_back(self, ev: EvState) -> None:
+        ev_id, plan = ev.request.ev_id, ev.plan(self.setting)
+        self._changed[ev_id] = None
+        choice = f"so it chose its own start: {plan.start}" if plan.start else "and it can't start"
+        if self.setting.room and plan.short_kwh > 1e-6:
+            choice += f"; within the room last known, it ends {plan.short_kwh:.1f} kWh short"
+        self.warnings.append(f"no plan came for {ev_id!r}, {choice}")

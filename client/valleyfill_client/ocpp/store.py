@@ -38,7 +38,7 @@ class Store:
         records = [asdict(transaction) for transaction in self.transactions.values()]
         state = {"format": FORMAT, "version": FORMAT_VERSION, "transactions": records}
         try:
-            json_file.replace(self._path, state)
+            json_file.replace(self._path, json_file.encode(state))
         except OSError as error:  # A full disk must not keep a car from charging.
             log.error("cannot write %s: %s; a restart would lose news", self._path, error.strerror)
 

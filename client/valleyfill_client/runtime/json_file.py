@@ -4,6 +4,7 @@ import json
 import math
 import os
 import sys
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from datetime import datetime
 from pathlib import Path
@@ -13,20 +14,34 @@ from typing import Any, TypeVar, get_args, get_origin
 T = TypeVar("T")
 
 
-def replace(path: Path, state: dict[str, Any]) -> None:
+def encode(state: dict[str, Any]) -> str:
+    return json.dumps(state, default=datetime.isoformat)
+
+
+def replace(path: Path, text: str) -> None:
     """Replace the file whole, and return only once it would survive a power cut."""
     draft = path.with_name(path.name + ".new")
     with draft.open("w", encoding="ascii") as file:
-        json.dump(state, file, default=datetime.isoformat)
+        file.write(text)
         file.flush()
-        os.fsync(file.fileno())
+        _sync(file.fileno())
     draft.replace(path)
     if sys.platform != "win32":
         folder = os.open(path.parent, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            _sync(folder)
         finally:
             os.close(folder)
+
+
+def _sync(descriptor: int) -> None:
+    if sys.platform == "darwin":  # There, fsync stops at the drive's cache.
+        import fcntl
+
+        with suppress(OSError):  # Some file systems know only fsync.
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
 
 
 def checked(record: T) -> T:

@@ -13,14 +13,16 @@ from valleyfill_client.plan import Origin
 from valleyfill_client.runtime import json_file
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Curve, Request
-from valleyfill_protos.messages import Verdict
+from valleyfill_protos.messages import Room, Verdict
 
 FORMAT = "valleyfill-gateway"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+Contents = tuple[list[EvState], list[str], Setting]
 
 
 class StateFile:
-    """Keeps other gateways away from the file until it is closed."""
+    """Keeps other gateways away from the file until it is closed. Any thread may call it."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -28,18 +30,44 @@ class StateFile:
             self._lock = path.with_name(path.name + ".lock").open("w")
         except OSError as error:
             raise StateFileError(f"cannot write beside {path}: {error.strerror}") from None
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError:
-                self.close()
-                raise StateFileError(f"{path} is in use by another gateway") from None
-
-    def load(self) -> tuple[list[EvState], list[str], Setting]:
         try:
-            state = json.loads(self._path.read_bytes())
+            _lock(self._lock.fileno())
+        except OSError:
+            self.close()
+            raise StateFileError(f"{path} is in use by another gateway") from None
+        self._loaded: Contents = [], [], Setting()
+        self._texts: dict[str, str] = {}
+        """Each EV's record. Encoding is the slow part of a write, so only changes are encoded."""
+
+    def load(self) -> None:
+        self._loaded = self._read()
+        self._texts = {ev.request.ev_id: _text(ev) for ev in self._loaded[0]}
+
+    def take_loaded(self) -> Contents:
+        loaded, self._loaded = self._loaded, ([], [], Setting())
+        return loaded
+
+    def save(self, changed: dict[str, EvState | None], left: list[str], setting: Setting) -> None:
+        """None is an EV that has gone."""
+        for ev_id, ev in changed.items():
+            if ev:
+                self._texts[ev_id] = _text(ev)
+            else:
+                self._texts.pop(ev_id, None)
+        state = {"format": FORMAT, "version": FORMAT_VERSION, "setting": asdict(setting)}
+        head = json_file.encode(state | {"left": left}).removesuffix("}")
+        try:
+            json_file.replace(self._path, f'{head}, "cars": [{", ".join(self._texts.values())}]}}')
+        except OSError as error:
+            raise StateFileError(f"cannot write {self._path}: {error.strerror}") from None
+
+    def close(self) -> None:
+        self._lock.close()
+
+    def _read(self) -> Contents:
+        try:
+            # With a hook in Python, the parser lets other threads run.
+            state = json.loads(self._path.read_bytes(), object_hook=lambda record: record)
             if state["format"] != FORMAT:
                 raise ValueError("it is not a gateway's state")
             if state["version"] > FORMAT_VERSION:
@@ -49,11 +77,15 @@ class StateFile:
                 )
             setting = state["setting"]
             grid = setting["grid"] and Grid(**setting["grid"])
+            if room := setting.get("room"):
+                room = Room(**room | {"free_w": tuple(room["free_w"])})
+                if not (grid and room.free_w):
+                    raise ValueError("the room has no slots")
             left = state["left"]
             if not (isinstance(left, list) and all(isinstance(ev_id, str) for ev_id in left)):
                 raise TypeError(f"left is {left!r}")
             evs = list(map(_ev, state["cars"]))
-            return evs, left, json_file.checked(Setting(**setting | {"grid": grid}))
+            return evs, left, json_file.checked(Setting(**setting | {"grid": grid, "room": room}))
         except FileNotFoundError:
             return [], [], Setting()
         except OSError as error:
@@ -63,21 +95,22 @@ class StateFile:
                 f"{self._path} is damaged ({error!r}); remove it, and plug the EVs in again"
             ) from None
 
-    def save(self, evs: list[EvState], left: list[str], setting: Setting) -> None:
-        state = {"format": FORMAT, "version": FORMAT_VERSION, "setting": asdict(setting)}
-        state |= {"cars": list(map(_record, evs)), "left": left}
-        try:
-            json_file.replace(self._path, state)
-        except OSError as error:
-            raise StateFileError(f"cannot write {self._path}: {error.strerror}") from None
 
-    def close(self) -> None:
-        self._lock.close()
+def _lock(descriptor: int) -> None:
+    """Until the file is closed, or the process ends."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-def _record(ev: EvState) -> dict[str, Any]:
-    record = {field.name: getattr(ev, field.name) for field in fields(ev) if field.init}
-    return record | {"request": asdict(ev.request)}
+def _text(ev: EvState) -> str:
+    record = {field.name: getattr(ev, field.name) for field in fields(ev) if field.repr}
+    return json_file.encode(record | {"request": asdict(ev.request)})
 
 
 def _ev(record: dict[str, Any]) -> EvState:

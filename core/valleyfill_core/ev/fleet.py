@@ -1,6 +1,7 @@
 """The step of a gateway's EVs: a few one by one, and many as blocks of arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import takewhile
 
 import numpy as np
 
@@ -34,13 +35,18 @@ class Fleet:
         for rows in (order[begin : begin + size] for begin in range(0, len(order), size)):
             self.blocks.append((np.array(rows), Block([able[row] for row in rows], keys[rows])))
 
-    def answer(self, signal: Signal, accepted: Ints, seed: int) -> Answers:
-        """Each EV's proposal, given the start that the transformer last accepted from it."""
+    def answer(
+        self, signal: Signal, accepted: Ints, seed: int, wanted: Callable[[], bool] = lambda: True
+    ) -> Answers:
+        """Each EV's proposal, given the start that the transformer last accepted from it.
+
+        Once the answer is no longer `wanted`, the EVs that are left abstain.
+        """
         starts, stay = np.full(self._count, NO_START), np.zeros(self._count)
         cheapest = starts.copy()
-        for row, step in self._steps:
+        for row, step in takewhile(lambda _: wanted(), self._steps):
             starts[row], stay[row], cheapest[row] = step.answer(signal, int(accepted[row]), seed)
-        for rows, block in self.blocks:
+        for rows, block in takewhile(lambda _: wanted(), self.blocks):
             part = block.answer(signal, accepted[rows], seed)
             starts[rows], stay[rows], cheapest[rows] = part.starts, part.stay, part.cheapest
         return Answers(starts, stay, cheapest)

@@ -182,17 +182,22 @@ Global___SetForecastRequest: _TypeAlias = SetForecastRequest  # noqa: Y015
 
 @_typing.final
 class Series(_message.Message):
-    """Values at equal steps. After the last, the last day repeats."""
+    """Values at equal steps. Before the first, what stood before stands. After the last, the last day
+    repeats.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
     START_S_FIELD_NUMBER: _builtins.int
     STEP_S_FIELD_NUMBER: _builtins.int
     VALUES_FIELD_NUMBER: _builtins.int
+    UNTIL_S_FIELD_NUMBER: _builtins.int
     start_s: _builtins.float
     """When the first value begins, in Unix seconds."""
     step_s: _builtins.float
     """How long each value holds."""
+    until_s: _builtins.float
+    """When the series ends, in Unix seconds, and what it replaced returns. Absent, it has no end."""
     @_builtins.property
     def values(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """The values. Each is finite."""
@@ -203,12 +208,15 @@ class Series(_message.Message):
         start_s: _builtins.float = ...,
         step_s: _builtins.float = ...,
         values: _abc.Iterable[_builtins.float] | None = ...,
+        until_s: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_until_s", b"_until_s", "until_s", b"until_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["start_s", b"start_s", "step_s", b"step_s", "values", b"values"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_until_s", b"_until_s", "start_s", b"start_s", "step_s", b"step_s", "until_s", b"until_s", "values", b"values"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__until_s: _TypeAlias = _typing.Literal["until_s"]  # noqa: Y015
+    _WhichOneofArgType__until_s: _TypeAlias = _typing.Literal["_until_s", b"_until_s"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__until_s) -> _WhichOneofReturnType__until_s | None: ...
 
 Global___Series: _TypeAlias = Series  # noqa: Y015
 

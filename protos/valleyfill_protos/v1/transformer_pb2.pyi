@@ -108,6 +108,7 @@ class View(_message.Message):
     EV_IDS_FIELD_NUMBER: _builtins.int
     ACCEPTED_FIELD_NUMBER: _builtins.int
     OFFERS_FIELD_NUMBER: _builtins.int
+    ROOM_FIELD_NUMBER: _builtins.int
     session: _builtins.str
     """Names the session. Every Reply repeats it."""
     sequence: _builtins.int
@@ -134,7 +135,13 @@ class View(_message.Message):
 
     @_builtins.property
     def offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___Offer]:
-        """Committed plans that the gateway has not yet acknowledged."""
+        """Committed plans that the gateway has not yet acknowledged: up to 5,000 at a time."""
+
+    @_builtins.property
+    def room(self) -> Global___Room:
+        """What to keep to if the transformer is lost. A live one with a limit sends it in each View
+        that has no round.
+        """
 
     def __init__(
         self,
@@ -148,16 +155,53 @@ class View(_message.Message):
         ev_ids: _abc.Iterable[_builtins.str] | None = ...,
         accepted: _abc.Iterable[_builtins.int] | None = ...,
         offers: _abc.Iterable[Global___Offer] | None = ...,
+        room: Global___Room | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_now_s", b"_now_s", "grid", b"grid", "now_s", b"now_s", "round", b"round"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_now_s", b"_now_s", "grid", b"grid", "now_s", b"now_s", "room", b"room", "round", b"round"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_now_s", b"_now_s", "accepted", b"accepted", "ev_ids", b"ev_ids", "grid", b"grid", "heard", b"heard", "now_s", b"now_s", "offers", b"offers", "round", b"round", "sequence", b"sequence", "session", b"session"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_now_s", b"_now_s", "accepted", b"accepted", "ev_ids", b"ev_ids", "grid", b"grid", "heard", b"heard", "now_s", b"now_s", "offers", b"offers", "room", b"room", "round", b"round", "sequence", b"sequence", "session", b"session"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__now_s: _TypeAlias = _typing.Literal["now_s"]  # noqa: Y015
     _WhichOneofArgType__now_s: _TypeAlias = _typing.Literal["_now_s", b"_now_s"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__now_s) -> _WhichOneofReturnType__now_s | None: ...
 
 Global___View: _TypeAlias = View  # noqa: Y015
+
+@_typing.final
+class Room(_message.Message):
+    """What the limit leaves for the EVs of one gateway."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FREE_W_FIELD_NUMBER: _builtins.int
+    QUEUE_EVS_FIELD_NUMBER: _builtins.int
+    QUEUE_PEAK_W_FIELD_NUMBER: _builtins.int
+    QUEUE_SLOTS_FIELD_NUMBER: _builtins.int
+    queue_evs: _builtins.int
+    """How many unplaced EVs of other gateways have a claim on it before this gateway's."""
+    queue_peak_w: _builtins.int
+    """The mean peak_w of those."""
+    queue_slots: _builtins.int
+    """The mean length of their shapes."""
+    @_builtins.property
+    def free_w(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For each slot of View.grid: the limit, less the base load and the plans of other gateways."""
+
+    def __init__(
+        self,
+        *,
+        free_w: _abc.Iterable[_builtins.float] | None = ...,
+        queue_evs: _builtins.int = ...,
+        queue_peak_w: _builtins.int = ...,
+        queue_slots: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["free_w", b"free_w", "queue_evs", b"queue_evs", "queue_peak_w", b"queue_peak_w", "queue_slots", b"queue_slots"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Room: _TypeAlias = Room  # noqa: Y015
 
 @_typing.final
 class Grid(_message.Message):
@@ -314,15 +358,18 @@ Global___Offer: _TypeAlias = Offer  # noqa: Y015
 
 @_typing.final
 class Reply(_message.Message):
-    """What a gateway sends: an update, an answer, or both."""
+    """What a gateway sends: an update, an answer, a sign of life, or several of them."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     SESSION_FIELD_NUMBER: _builtins.int
     UPDATE_FIELD_NUMBER: _builtins.int
     ANSWER_FIELD_NUMBER: _builtins.int
+    WORKING_FIELD_NUMBER: _builtins.int
     session: _builtins.str
     """View.session."""
+    working: _builtins.bool
+    """The gateway is still working out its answer. Sent each second, it keeps the round open."""
     @_builtins.property
     def update(self) -> Global___Update:
         """News of the gateway's EVs."""
@@ -337,10 +384,11 @@ class Reply(_message.Message):
         session: _builtins.str = ...,
         update: Global___Update | None = ...,
         answer: Global___Answer | None = ...,
+        working: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "update", b"update"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "session", b"session", "update", b"update"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answer", b"answer", "session", b"session", "update", b"update", "working", b"working"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -354,25 +402,57 @@ class Update(_message.Message):
 
     SEQUENCE_FIELD_NUMBER: _builtins.int
     VEHICLES_FIELD_NUMBER: _builtins.int
+    CLOCK_FIELD_NUMBER: _builtins.int
     sequence: _builtins.int
     """Counts the session's updates from 1."""
     @_builtins.property
     def vehicles(self) -> _containers.RepeatedCompositeFieldContainer[Global___Vehicle]:
         """The whole state of each such EV."""
 
+    @_builtins.property
+    def clock(self) -> Global___Clock:
+        """From a gateway whose plans keep their place in real time when the transformer's clock steps."""
+
     def __init__(
         self,
         *,
         sequence: _builtins.int = ...,
         vehicles: _abc.Iterable[Global___Vehicle] | None = ...,
+        clock: Global___Clock | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["clock", b"clock"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["sequence", b"sequence", "vehicles", b"vehicles"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clock", b"clock", "sequence", b"sequence", "vehicles", b"vehicles"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Update: _TypeAlias = Update  # noqa: Y015
+
+@_typing.final
+class Clock(_message.Message):
+    """A gateway's clock, as a witness to the time of day."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    AHEAD_S_FIELD_NUMBER: _builtins.int
+    AGREED_FIELD_NUMBER: _builtins.int
+    ahead_s: _builtins.float
+    """The gateway's clock less the transformer's."""
+    agreed: _builtins.bool
+    """The two agreed when last they could, and the gateway's has not been set since."""
+    def __init__(
+        self,
+        *,
+        ahead_s: _builtins.float = ...,
+        agreed: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["agreed", b"agreed", "ahead_s", b"ahead_s"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Clock: _TypeAlias = Clock  # noqa: Y015
 
 @_typing.final
 class Vehicle(_message.Message):

@@ -7,6 +7,7 @@ import numpy as np
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_core.shape import Shape, Shapes
+from valleyfill_core.signal import NO_START
 from valleyfill_protos.messages import Declaration
 from valleyfill_server.machine.roster import EvRecord
 
@@ -22,16 +23,29 @@ def footprint(declared: Declaration, start_s: float, grid: Grid) -> tuple[int, S
     return min(max(0, slot), grid.slots), Shape(inside, shape.peak_w)
 
 
-def span(declared: Declaration, start_s: float, grid: Grid) -> range:
+def slot_of(declared: Declaration, grid: Grid) -> int:
+    """The start that an EV holds, if a negotiation on this grid could have chosen it."""
+    if declared.start_s is None:
+        return NO_START
+    slot = grid.floor(declared.start_s)
+    inside = 0 <= slot <= grid.slots - len(declared.shape_w)
+    return slot if inside and grid.time_s(slot) == declared.start_s else NO_START
+
+
+def span(declared: Declaration, start_s: float, grid: Grid) -> slice:
     """The slots of the horizon in which a charge may draw power."""
     end = grid.ceil(start_s) + len(declared.shape_w) if declared.shape_w else 0
-    return range(max(0, grid.floor(start_s)), min(grid.slots, end))
+    return slice(max(0, grid.floor(start_s)), max(0, min(grid.slots, end)))
 
 
-def covered(ev: EvRecord, grid: Grid) -> set[int]:
-    """The slots that the limit must keep for an EV, whichever start it is acting on."""
-    spans = (span(ev.declared, start_s, grid) for start_s in ev.possible_starts_s())
-    return set().union(*spans)
+def spans(ev: EvRecord, grid: Grid) -> list[slice]:
+    """The slots that the limit must keep for an EV, whichever start it is acting on. Each once."""
+    found: list[slice] = []
+    for start_s in sorted(ev.possible_starts_s()):
+        slots = span(ev.declared, start_s, grid)
+        if (first := max(slots.start, found[-1].stop if found else 0)) < slots.stop:
+            found.append(slice(first, slots.stop))
+    return found
 
 
 def load_w(evs: Iterable[EvRecord], grid: Grid) -> Floats:
@@ -47,11 +61,12 @@ def load_w(evs: Iterable[EvRecord], grid: Grid) -> Floats:
 
 def reserved_w(evs: Iterable[EvRecord], grid: Grid) -> Floats:
     """Their load as the limit counts it."""
-    reserved = [0] * grid.slots
+    steps_w = [0] * (grid.slots + 1)
     for ev in evs:
-        for slot in covered(ev, grid):
-            reserved[slot] += ev.declared.peak_w
-    return np.array(reserved, dtype=float)
+        for slots in spans(ev, grid):
+            steps_w[slots.start] += ev.declared.peak_w
+            steps_w[slots.stop] -= ev.declared.peak_w
+    return np.cumsum(steps_w[:-1], dtype=float)
 
 
 def mean_kw(evs: Iterable[EvRecord], grid: Grid) -> float:

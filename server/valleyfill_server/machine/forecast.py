@@ -1,10 +1,8 @@
 """What the transformer expects of the hours ahead, and what that comes to on a slot grid."""
 
-import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
-from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
@@ -13,6 +11,7 @@ from valleyfill_core.arrays import Floats
 from valleyfill_core.cost import Cost, Quadratic, price_tilt_kw
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily, Series
+from valleyfill_server.machine.layers import Layer, Layers, Source
 
 Part = Literal["base", "limit", "target", "prices"]
 PARTS: tuple[Part, ...] = get_args(Part)
@@ -26,6 +25,7 @@ class Outlook:
     grid: Grid
     base_kw: Floats
     limit_kw: Floats | None = None
+    """Infinite in the slots that an operator's limit leaves free."""
     target_kw: Floats | None = None
     prices: Floats | None = None
     guessed: tuple[Part, ...] = ()
@@ -35,7 +35,7 @@ class Outlook:
         """The whole watts between the base load and the limit. Negative where there are none."""
         if self.limit_kw is None:
             return None
-        return np.floor((self.limit_kw - self.base_kw) * 1000 + 1e-4)
+        return np.floor((np.minimum(self.limit_kw, MAX_VALUE) - self.base_kw) * 1000 + 1e-4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,34 +47,52 @@ class Forecast:
     zone: tzinfo = UTC
     """Whose clocks a repeated day follows."""
     custom_cost: Cost | None = None
+    sources: Mapping[Part, Source] = field(default_factory=dict)
+    layers: Mapping[Part, Layers] = field(default_factory=dict)
+    """On a live transformer: each part with what it replaced, and with an operator's series."""
 
     def __post_init__(self) -> None:
         for part, series in self.parts.items():
-            known = series.values[~np.isnan(series.values)]
-            if not len(known):
-                raise ValueError(f"the {part} forecast has no values")
-            if np.abs(known).max() > MAX_VALUE:
-                raise ValueError(f"the {part} forecast has a value beyond {MAX_VALUE:g}")
-            if part == "limit" and known.min() < 0:
-                raise ValueError("the limit is negative")
+            check(part, series)
 
     def updated(self, parts: Mapping[Part, Series | Daily]) -> "Forecast":
         return replace(self, parts={**self.parts, **parts})
 
-    def digest(self, part: Part) -> str:
-        """Changes whenever that part does."""
-        if (series := self.parts.get(part)) is None:
-            return ""
-        return hashlib.sha256(np.r_[series.edges_s, series.values].astype("<f8")).hexdigest()[:16]
+    def resumed(self, stored: Mapping[Part, Layers | None], now_s: float) -> "Forecast":
+        """On top of what an earlier transformer stored. A part no longer given is dropped."""
+        kept = {
+            part: layers
+            for part, layers in stored.items()
+            if layers and (part in self.parts or not layers.digest)
+        }
+        forecast = replace(self, layers=kept)
+        for part, series in self.parts.items():
+            forecast = forecast.with_given(part, series, self.sources.get(part, Source()), now_s)
+        return forecast
+
+    def with_given(
+        self, part: Part, series: Series | Daily, source: Source, now_s: float
+    ) -> "Forecast":
+        layers = self.layers.get(part, Layers()).with_given(series, source, now_s)
+        return replace(self.updated({part: series}), layers={**self.layers, part: layers})
+
+    def with_order(self, part: Part, layer: Layer, now_s: float) -> "Forecast":
+        check(part, layer.series)
+        layers = self.layers.get(part, Layers()).with_order(layer, now_s)
+        return replace(self, layers={**self.layers, part: layers})
 
     def on(self, grid: Grid) -> Outlook:
-        values = {part: series.on(grid) for part, series in self.parts.items()}
-        guessed = tuple(part for part in PARTS if part in values and np.isnan(values[part]).any())
-        for part in guessed:
-            stand_in = self._last_days[part].on(grid)
-            values[part] = np.where(np.isnan(values[part]), stand_in, values[part])
+        plain = {part: Layers((Layer(series, Source()),)) for part, series in self.parts.items()}
+        values, guessed = dict[Part, Floats](), list[Part]()
+        for part, layers in {**plain, **self.layers}.items():
+            on_grid, stood_in = layers.on(grid, self.zone, part == "limit")
+            if not np.isinf(on_grid).all():
+                values[part] = on_grid
+            if stood_in.any():
+                guessed.append(part)
         limit, target, prices = values.get("limit"), values.get("target"), values.get("prices")
-        return Outlook(grid, values["base"], limit, target, prices, guessed)
+        guessed.sort(key=PARTS.index)
+        return Outlook(grid, values["base"], limit, target, prices, tuple(guessed))
 
     def cost(self, outlook: Outlook, ev_mean_kw: float) -> Cost:
         """The objective, for EVs whose energy comes to this mean load over the horizon."""
@@ -89,13 +107,16 @@ class Forecast:
 
     def is_flattening(self) -> bool:
         """Whether the objective is a sum of squared loads, of which a share means something."""
-        priced = "prices" in self.parts and self.price_weight > 0
-        return not (priced or self.custom_cost or "target" in self.parts)
+        parts = {*self.parts, *self.layers}
+        priced = "prices" in parts and self.price_weight > 0
+        return not (priced or self.custom_cost or "target" in parts)
 
-    @cached_property
-    def _last_days(self) -> dict[Part, Daily]:
-        return {
-            part: series.last_day(self.zone)
-            for part, series in self.parts.items()
-            if isinstance(series, Series)
-        }
+
+def check(part: Part, series: Series | Daily) -> None:
+    known = series.values[~np.isnan(series.values)]
+    if not len(known):
+        raise ValueError(f"the {part} forecast has no values")
+    if np.abs(known).max() > MAX_VALUE:
+        raise ValueError(f"the {part} forecast has a value beyond {MAX_VALUE:g}")
+    if part == "limit" and known.min() < 0:
+        raise ValueError("the limit is negative")

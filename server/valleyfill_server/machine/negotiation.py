@@ -61,14 +61,12 @@ class Negotiation:
         room_w = outlook.room_w()
         if room_w is not None:
             room_w = np.maximum(0, room_w - footprint.reserved_w(others, grid))
-        held = [
-            NO_START if v.start_s is None else grid.floor(v.start_s) for v in self._declarations
-        ]
+        held = [footprint.slot_of(declared, grid) for declared in self._declarations]
         cost = forecast.cost(outlook, footprint.mean_kw(roster.evs.values(), grid))
         base_w = outlook.base_kw * 1000 + fixed_w + expected_w
         self._book = Book(shapes, base_w, cost, room_w, np.array(held, dtype=np.int64))
 
-        self._granted = self._book.starts >= 0
+        self._granted = np.array([d.start_s is not None for d in self._declarations], dtype=bool)
         self._random = np.random.default_rng(seed)
         self._method = (
             Guarded(self._book, self._granted, self._random, patience=settings.most_rounds // 4)
@@ -77,13 +75,16 @@ class Negotiation:
         )
         self._certificate = Certificate(self._book)
         self._present = np.ones(len(movers), dtype=bool)
+        self._parted = np.zeros(len(movers), dtype=bool)
+        self.is_aside = False
+        """Whether it has been left to its slow gateways."""
         self._proposed = np.zeros(len(movers), dtype=bool)
         self._owners: list[Session | None] = [ev.session for ev in self._evs]
         self._seated_version = -1
         self.seats: dict[Session, Seat] = {}
         self.records: list[RoundRecord] = []
         self.barrier = Barrier(settings.round_timeout_s)
-        for session in {m.session for m in movers if m.wants_start and m.session}:
+        for session in {ev.session for ev in movers if ev.wants_start and ev.session}:
             self.barrier.give_chance(session)
         self._seat()
         self._begin_round(now_s)
@@ -91,7 +92,7 @@ class Negotiation:
     def accepted(self, seat: Seat) -> Ints:
         return self._book.starts[seat.rows]
 
-    def answer(self, session: Session, answer: Answer) -> bool:
+    def answer(self, session: Session, answer: Answer, now_s: float) -> bool:
         """Take an answer. False if it is late or a repeat, which does no harm."""
         current = (answer.negotiation, answer.round) == (self._name, self.round.number)
         if answer.negotiation == self._name and answer.round > self.round.number:
@@ -106,7 +107,7 @@ class Negotiation:
         outside = (starts < self._earliest) | (starts > self._latest[rows])
         if (outside & (starts >= 0)).any():
             raise ProtocolError("a start lies outside the horizon")
-        self.barrier.arrive(session)
+        self.barrier.arrive(session, now_s)
         self._answers.starts[rows] = answer.starts
         self._answers.stay[rows] = answer.stay
         self._answers.cheapest[rows] = answer.cheapest
@@ -125,12 +126,25 @@ class Negotiation:
             self.seats[session] = self.seats.pop(old)
             self.barrier.hand_over(old, session)
 
+    def set_aside(self) -> bool:
+        """Go on with only the gateways that it waits for. True if that lets any others go.
+
+        The load of those stays in the book as it stands, and they get no choice from it.
+        """
+        self.is_aside = True
+        prompt = [session for session in self.seats if not self.barrier.awaits(session)]
+        for session in prompt:
+            self._parted[self.seats.pop(session).rows] = True
+            self.barrier.excuse(session)
+        self._parted |= self._urgent >= 0
+        return bool(prompt) or bool((self._urgent >= 0).any())
+
     def end_round(self, now_s: float) -> bool:
         """Close the round and begin the next. False if there is none."""
         timeouts = self.barrier.end()
         self._seat()
         answers, before = self._answers, self._book.starts
-        answers.starts[~self._present] = NO_START
+        answers.starts[~self._present | self._parted] = NO_START
         if self._book.room_w is None:
             answers.starts[answers.starts == NO_ROOM] = NO_START
         self._proposed |= answers.starts != NO_START
@@ -177,13 +191,15 @@ class Negotiation:
         )
         choices = [
             Choice(ev, declared, self._start_s(declared, start), proposed)
-            for ev, declared, start, proposed in zip(
+            for ev, declared, start, proposed, parted in zip(
                 self._evs,
                 self._declarations,
                 book.starts.tolist(),
                 self._proposed.tolist(),
+                self._parted.tolist(),
                 strict=True,
             )
+            if not parted
         ]
         return choices, outcome
 
@@ -215,6 +231,9 @@ class Negotiation:
         rows: dict[Session, list[int]] = {}
         for row, (ev, declared) in enumerate(zip(self._evs, self._declarations, strict=True)):
             self._present[row] = self._present[row] and stands(self._roster, ev, declared)
+            if self.is_aside and (self._parted[row] or ev.session is not self._owners[row]):
+                self._parted[row] = True
+                continue
             # A closed session keeps its seat, so that its gateway can come back to it.
             owner = self._owners[row] = ev.session or self._owners[row]
             if owner and self._present[row] and self._urgent[row] < 0:
@@ -226,7 +245,7 @@ class Negotiation:
         }
 
     def _awaited(self) -> Bools:
-        awaited = self._present & (self._urgent >= 0)
+        awaited = self._present & ~self._parted & (self._urgent >= 0)
         seats = [seat.rows for session, seat in self.seats.items() if Barrier.waits_for(session)]
         if seats:
             awaited[np.concatenate(seats)] = True

@@ -7,7 +7,7 @@ on either that start or the offered one.
 from dataclasses import dataclass, field
 
 from valleyfill_protos import limits
-from valleyfill_protos.messages import Declaration, Offer, OverLimitError, Update, Verdict
+from valleyfill_protos.messages import Clock, Declaration, Offer, OverLimitError, Update, Verdict
 
 
 @dataclass(eq=False, slots=True)
@@ -28,6 +28,11 @@ class Session:
     views: int = 0
     misses: int = 0
     """Rounds in a row that it did not answer in time."""
+    asked_s: float | None = None
+    """Since when it owes an answer."""
+    pace_s: float = 0.0
+    """How long it takes over a round, once it has been late for one."""
+    clock: Clock | None = None
 
 
 @dataclass(eq=False, slots=True)
@@ -38,6 +43,8 @@ class EvRecord:
     joined_s: float
     offer: Offer | None = None
     session: Session | None = None
+    restored: bool = False
+    """It comes from the store, and its gateway has not spoken since."""
 
     @property
     def acknowledged(self) -> bool:
@@ -60,6 +67,11 @@ class EvRecord:
             bool(self.declared.shape_w) and self.start_s is None and self.declared.start_s is None
         )
 
+    @property
+    def is_urgent(self) -> bool:
+        """Only one start will do, so a live negotiation has no need to ask it."""
+        return self.declared.urgent_s is not None and self.declared.start_s is None
+
     def possible_starts_s(self) -> set[float]:
         return {start for start in (self.start_s, self.declared.start_s) if start is not None}
 
@@ -68,14 +80,18 @@ class Roster:
     def __init__(self, evs: list[EvRecord], issued: int) -> None:
         self.evs = {ev.declared.ev_id: ev for ev in evs}
         self.sessions: dict[str, Session] = {}
-        self.unacknowledged = {m.declared.ev_id for m in evs if not m.acknowledged}
+        self.unacknowledged = {ev.declared.ev_id for ev in evs if not ev.acknowledged}
         self.issued = issued
         """The number of the newest offer."""
         self.version = 0
         """Grows whenever an EV changes or changes hands."""
         self.unsaved: set[str] = set()
+        self.changed: set[EvRecord] = set()
+        """For the ledger to take."""
         self.touched: set[Session] = set()
         """Sessions with news that they may have once it is stored."""
+        self.stale: set[Session] = set()
+        """Sessions whose view has changed."""
         self.returned: list[tuple[EvRecord, float]] = []
         """EVs that came back without their plan, each with the start that it had."""
         self.departed: list[EvRecord] = []
@@ -94,7 +110,29 @@ class Roster:
         session.is_open = False
         for ev in session.evs.values():
             ev.session = None
+        self.changed.update(session.evs.values())
         self.version += 1
+
+    def shift(self, step_s: float) -> None:
+        """Keep each plan at its place in real time, as the transformer's clock steps.
+
+        A restored plan was made by another run's clock, and is taken to have been right.
+        """
+
+        def later(time_s: float | None) -> float | None:
+            return time_s and min(max(1, time_s + step_s), limits.MAX_TIME_S)
+
+        for ev_id, ev in self.evs.items():
+            if not ev.restored:
+                declared, offer = ev.declared, ev.offer
+                ev.joined_s += step_s
+                ev.declared = declared._replace(
+                    start_s=later(declared.start_s), urgent_s=later(declared.urgent_s)
+                )
+                ev.offer = offer and offer._replace(
+                    start_s=later(offer.start_s), hold_until_s=later(offer.hold_until_s)
+                )
+                self.unsaved.add(ev_id)
 
     def apply(self, session: Session, update: Update, now_s: float) -> bool:
         """Take in all of an update or none of it. True if it calls for a new plan."""
@@ -102,7 +140,7 @@ class Roster:
         if update.sequence <= session.applied:
             return False
         self._check_limits(session, update)
-        session.applied = update.sequence
+        session.applied, session.clock = update.sequence, update.clock
         self.version += bool(update.declarations)
         return any([self._take(session, declared, now_s) for declared in update.declarations])  # noqa: C419
 
@@ -126,6 +164,7 @@ class Roster:
         self.unacknowledged.discard(ev_id)
         self.unsaved.add(ev_id)
         self.departed.append(ev)
+        self.changed.add(ev)
         self._shape_slots -= len(ev.declared.shape_w)
         self.version += 1
 
@@ -153,7 +192,7 @@ class Roster:
     def _declare(self, ev: EvRecord, session: Session, declared: Declaration, now_s: float) -> bool:
         old, old_start_s = ev.declared, ev.start_s
         self._release(ev)
-        ev.declared, ev.session = declared, session
+        ev.declared, ev.session, ev.restored = declared, session, False
         session.evs[declared.ev_id] = ev
         session.shape_slots += len(declared.shape_w)
         self._shape_slots += len(declared.shape_w) - len(old.shape_w)
@@ -175,6 +214,7 @@ class Roster:
 
     def _post(self, ev: EvRecord) -> None:
         ev_id = ev.declared.ev_id
+        self.changed.add(ev)
         if ev.offer is None or ev.acknowledged:
             self.unacknowledged.discard(ev_id)
             return

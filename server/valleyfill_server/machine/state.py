@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from valleyfill_core.arrays import Floats
-from valleyfill_core.series import Series
 from valleyfill_server.machine.forecast import Part
+from valleyfill_server.machine.layers import Layers
 from valleyfill_server.machine.outcome import Outcome
 from valleyfill_server.machine.roster import EvRecord
 
@@ -17,6 +17,5 @@ class State:
     since_s: float | None = None
     evs: dict[str, EvRecord | None] = field(default_factory=dict)
     arrivals: dict[int, Floats | None] = field(default_factory=dict)
-    forecasts: dict[Part, tuple[Series, str] | None] = field(default_factory=dict)
-    """Those that an operator has set, each with the digest of the file or flag it overrides."""
+    forecasts: dict[Part, Layers | None] = field(default_factory=dict)
     outcome: Outcome | None = None

@@ -1,7 +1,9 @@
 """The transformer as a plain state machine: no sockets, no files and no clock of its own.
 
-Messages and the time go in. A driver then repeats these steps, again at `due_s` at the latest:
+Messages and the time go in. That time is the transformer's own clock, which runs steadily and steps
+only when `keep_time` says so. A driver repeats these steps, again at `due_s` at the latest:
 
+    now_s += transformer.keep_time(wall_s, now_s)
     transformer.advance(now_s)
     store.save(transformer.unsaved())       # if it keeps a store; on failure, skip the next line
     transformer.saved()
@@ -9,39 +11,47 @@ Messages and the time go in. A driver then repeats these steps, again at `due_s`
         send(transformer.view(session, now_s))
 
 No view shows an offer, or confirms an update, before `saved`. So whatever a gateway has been told
-survives a crash. The phases are
-
-    waiting or idle ──▶ negotiating ──▶ committing ──▶ idle ──▶ finished (a fixed horizon only)
+survives a crash.
 """
 
 import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import islice
 
-from valleyfill_core import draws
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily, Series
-from valleyfill_protos.messages import Reply, Verdict, View
+from valleyfill_protos.limits import EVS_PER_MESSAGE
+from valleyfill_protos.messages import Reply, View
+from valleyfill_server.machine.agenda import Agenda
 from valleyfill_server.machine.arrivals import Arrivals
 from valleyfill_server.machine.commit import Choice, Commit
-from valleyfill_server.machine.forecast import Forecast, Part
-from valleyfill_server.machine.negotiation import Negotiation
+from valleyfill_server.machine.forecast import Forecast, Outlook, Part
+from valleyfill_server.machine.layers import Layer, Layers, Source
+from valleyfill_server.machine.ledger import Ledger
+from valleyfill_server.machine.movers import Movers, is_over
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
-from valleyfill_server.machine.roster import EvRecord, Roster, Session
+from valleyfill_server.machine.roster import Roster, Session
 from valleyfill_server.machine.settings import Settings
 from valleyfill_server.machine.state import State
+from valleyfill_server.machine.timekeeper import AGREE_S, Timekeeper
 
 REPEAT_OFFERS_S = 5.0
 REPEAT_EACH_OFFER_S = 1e-4
 """More time for each open offer, as repeats would only slow a server that is busy with them."""
-RETRY_SILENT_S = 20.0
+TELL_ROOM_S = 2.0
+TELL_EACH_ROOM_S = 1e-2
+"""The least time between two broadcasts of the room, and more for each gateway."""
+DOUBT_S = 600.0
+"""For this long after its clock was set, it forgets nothing: the clock may be wrong."""
 
 
 @dataclass
 class _Unsaved:
-    forecasts: dict[Part, tuple[Series, str] | None] = field(default_factory=dict)
+    forecasts: dict[Part, Layers | None] = field(default_factory=dict)
     outcome: Outcome | None = None
+    """The last one that was saved."""
 
 
 class Transformer:
@@ -57,90 +67,110 @@ class Transformer:
         state: State | None = None,
     ) -> None:
         state = state or State()
-        self._given = forecast
-        for part, stored in state.forecasts.items():
-            if stored and stored[1] == self._given.digest(part):
-                forecast = forecast.updated({part: stored[0]})
-        self.settings, self.forecast = settings, forecast
-        self.outlook = forecast.on(grid.rolled_to(now_s) if settings.live else grid)
+        self.settings, self.timekeeper = settings, Timekeeper()
         # Numbers follow the clock, so that a server without a store does not repeat one either.
         issued = max(state.issued, int(now_s * 1e6))
         self.roster = Roster([ev for ev in state.evs.values() if ev], issued)
-        self.negotiation: Negotiation | None = None
-        self.commit: Commit | None = None
-        self.outcome = state.outcome
-        self.finished = False
-        self.news: deque[RoundRecord | Outcome] = deque(maxlen=1000)
-        """Each round and each negotiation as it ends, for a driver to take."""
-
         loads_w = {time_s: load for time_s, load in state.arrivals.items() if load is not None}
         self._arrivals = Arrivals(loads_w, now_s if state.since_s is None else state.since_s)
-        self._seed = entropy if settings.seed is None else settings.seed
-        self.negotiations = self.rounds = 0
-        self._stale: set[Session] = set()
-        self._unsaved = _Unsaved()
+        seed = entropy if settings.seed is None else settings.seed
+        self.agenda = Agenda(settings, self.roster, self._arrivals, seed, state.outcome, now_s)
+
+        self._unsaved = _Unsaved(dict.fromkeys(state.forecasts))
         self._saved_offers = issued
-        self._repeat_s = math.inf
-        self._resumed = state.outcome is not None
-        # When the next negotiation begins; and for a fixed horizon, the last time that one may.
-        self._plan_s = (
-            math.inf if settings.live or self._resumed else now_s + settings.join_timeout_s
-        )
-        self._last_call_s = now_s + settings.acknowledge_timeout_s if self._resumed else math.inf
-        self._finish_s = math.inf if settings.live else self._last_call_s
+        self._repeat_s = self._tell_room_s = math.inf
+        self._told_room_s, self._forget_s = -math.inf, now_s + DOUBT_S
+        self._seen: tuple[Ledger, int] | None = None
+        self._witnessed = False
+        self.forecast = forecast.resumed(state.forecasts, now_s) if settings.live else forecast
+        self._unsaved.forecasts.update(self.forecast.layers)
+        self._look(grid.rolled_to(now_s) if settings.live else grid)
+
+    @property
+    def outlook(self) -> Outlook:
+        return self.ledger.outlook
+
+    @property
+    def outcome(self) -> Outcome | None:
+        return self.agenda.outcome
+
+    @property
+    def finished(self) -> bool:
+        return self.agenda.finished
+
+    @property
+    def news(self) -> deque[RoundRecord | Outcome]:
+        """Each round and each negotiation as it ends, for a driver to take."""
+        return self.agenda.news
 
     @property
     def due_s(self) -> float:
         """When `advance` next has something to do, unless a message comes first."""
         if self.finished:
             return math.inf
-        if self.negotiation:
-            work_s = self.negotiation.barrier.deadline_s
-        elif self.commit:
-            work_s = self.commit.deadline_s
-        else:
-            work_s = min(self._plan_s, self._finish_s)
         roll_s = self.outlook.grid.time_s(1) if self.settings.live else math.inf
-        return min(work_s, roll_s, self._repeat_s)
+        tell_room_s = math.inf if self.agenda.is_busy else self._tell_room_s
+        return min(self.agenda.due_s, roll_s, self._repeat_s, tell_room_s)
 
     def open(self, name: str) -> Session:
         session = self.roster.open(name)
-        self._stale.add(session)
+        self.roster.stale.add(session)
         return session
 
     def close(self, session: Session) -> None:
         if session.is_open:
             self.roster.close(session)
-            if self.settings.live and self.negotiation:  # Its EVs can join the next one.
-                self.negotiation.barrier.give_up_on(session)
+            self.ledger.forget(session)
+            self.agenda.lose(session)
 
     def receive(self, session: Session, reply: Reply, now_s: float) -> bool:
         """Take in a reply, or raise `ProtocolError`. True if it was an answer in time."""
         if not session.is_open or self.finished:
             return False
-        if reply.update and self.roster.apply(session, reply.update, now_s):
-            self._plan_soon(now_s)
-        if reply.update and self.negotiation:
-            self.negotiation.rejoin(session)
-        if reply.answer and self.negotiation:
-            return self.negotiation.answer(session, reply.answer)
-        return False
+        if update := reply.update:
+            was = session.clock
+            if self.roster.apply(session, update, now_s):
+                self.agenda.plan_soon(now_s)
+            dissents = session.clock and abs(session.clock.ahead_s) > AGREE_S
+            self._witnessed |= bool(dissents) and session.clock != was
+        return self.agenda.receive(session, reply, now_s)
 
-    def set_forecast(
-        self, parts: Mapping[Part, Series | Daily], now_s: float, store: bool = False
-    ) -> None:
-        """Replace parts of the forecast, or raise `ValueError` and keep it as it is.
+    def set_given(self, part: Part, series: Series | Daily, source: Source, now_s: float) -> None:
+        """Take a part from its file or flag, or raise `ValueError` and keep the forecast."""
+        before = self.forecast.layers.get(part, Layers()).digest
+        self._take(self.forecast.with_given(part, series, source, now_s))
+        if self.forecast.layers[part].digest != before:
+            self.agenda.plan_soon(now_s)
 
-        What is to be stored comes from an operator. It stands until that part's own source changes.
+    def set_ordered(self, parts: Mapping[Part, tuple[Series, float]], now_s: float) -> None:
+        """Take an operator's series, each with its end: all of them, or raise `ValueError`."""
+        forecast = self.forecast
+        for part, (series, until_s) in parts.items():
+            begins_s = float(series.edges_s[0])
+            # One that has begun holds for the whole of the present slot.
+            from_s = -math.inf if begins_s <= now_s else begins_s
+            forecast = forecast.with_order(part, Layer(series, None, from_s, until_s), now_s)
+        self._take(forecast)
+        self.agenda.plan_soon(now_s)
+
+    def keep_time(self, wall_s: float, now_s: float) -> int:
+        """Look at the machine's clock. Gives by how much the transformer's steps, mostly 0.
+
+        A step closes every session, so that no message of the old time counts in the new.
         """
-        forecast = self.forecast.updated(parts)
-        self.forecast, self.outlook = forecast, forecast.on(self.outlook.grid)
-        if not store:
-            self._given = self._given.updated(parts)
-        for part, series in parts.items():
-            override = (series, self._given.digest(part)) if isinstance(series, Series) else None
-            self._unsaved.forecasts[part] = override if store else None
-        self._plan_soon(now_s)
+        if not self.settings.live:
+            return 0
+        sessions, news, self._witnessed = self.roster.sessions.values(), self._witnessed, False
+        if step_s := self.timekeeper.step_s(wall_s - now_s, now_s, sessions, news):
+            now_s += step_s
+            for session in list(sessions):
+                self.close(session)
+            self.roster.shift(step_s)
+            self.agenda.abandon()
+            self._repeat_s = self._tell_room_s = math.inf
+            self._told_room_s, self._forget_s = -math.inf, now_s + DOUBT_S
+            self._look(self.outlook.grid.rolled_to(now_s))
+        return step_s
 
     def advance(self, now_s: float) -> None:
         if self.finished:
@@ -148,20 +178,19 @@ class Transformer:
         if self.settings.live and self.outlook.grid.floor(now_s) != 0:
             self._roll(now_s)
         self._follow_roster(now_s)
-        while self._step(now_s):
-            pass
-        again_s = now_s + REPEAT_OFFERS_S + REPEAT_EACH_OFFER_S * len(self.roster.unacknowledged)
-        if now_s >= self._repeat_s:
-            waiting = [session for session in self.roster.sessions.values() if session.offers]
-            self._stale.update(waiting)
-            self._repeat_s = again_s if waiting else math.inf
-        if self._repeat_s == math.inf and any(session.offers for session in self.roster.touched):
-            self._repeat_s = again_s
+        self._follow_ledger(now_s)
+        self.agenda.advance(self.forecast, self.ledger, now_s)
+        self._follow_ledger(now_s)
+        self._repeat_offers(now_s)
+        if now_s >= self._tell_room_s and not self.agenda.is_busy:
+            self.roster.stale.update(self.roster.sessions.values())
+            self._tell_room_s, self._told_room_s = math.inf, now_s
 
     def unsaved(self) -> State | None:
         """What has changed since `saved`."""
         roster, arrivals, unsaved = self.roster, self._arrivals, self._unsaved
-        if not (roster.unsaved or arrivals.unsaved or unsaved.forecasts or unsaved.outcome):
+        outcome = None if self.agenda.committed is unsaved.outcome else self.agenda.committed
+        if not (roster.unsaved or arrivals.unsaved or unsaved.forecasts or outcome):
             return None
         return State(
             roster.issued,
@@ -169,150 +198,86 @@ class Transformer:
             {ev_id: roster.evs.get(ev_id) for ev_id in roster.unsaved},
             {time_s: arrivals.loads_w.get(time_s) for time_s in arrivals.unsaved},
             unsaved.forecasts,
-            unsaved.outcome,
+            outcome,
         )
 
     def saved(self) -> None:
         for session in self.roster.touched:
             session.heard = session.applied
-        self._stale |= self.roster.touched
+        self.roster.stale |= self.roster.touched
         self._saved_offers = self.roster.issued
-        self._unsaved = _Unsaved()
+        self._unsaved = _Unsaved(outcome=self.agenda.committed)
         for pending in (self.roster.touched, self.roster.unsaved, self._arrivals.unsaved):
             pending.clear()
 
     def take_stale(self) -> list[Session]:
         """The sessions whose view has changed."""
-        stale, self._stale = self._stale, set()
+        stale, self.roster.stale = self.roster.stale, set()
         return sorted((s for s in stale if s.is_open), key=lambda session: session.serial)
 
     def view(self, session: Session, now_s: float) -> View:
         session.views += 1
-        grid, negotiation = self.outlook.grid, self.negotiation
+        grid, live = self.outlook.grid, self.settings.live
         fields = (grid.origin_s, grid.slot_s, grid.slots)
-        head = (session.name, session.views, fields, now_s if self.settings.live else None)
-        offers = tuple(o for o in session.offers.values() if o.number <= self._saved_offers)
-        if negotiation and negotiation.barrier.expects(session):
+        head = (session.name, session.views, fields, now_s if live else None, session.heard)
+        stored = (o for o in session.offers.values() if o.number <= self._saved_offers)
+        offers = tuple(islice(stored, EVS_PER_MESSAGE))
+        if negotiation := self.agenda.expecting(session):
             seat = negotiation.seats[session]
-            accepted = negotiation.accepted(seat)
-            return View(*head, session.heard, negotiation.round, seat.ev_ids, accepted, offers)
-        return View(*head, session.heard, offers=offers)
+            return View(*head, negotiation.round, seat.ev_ids, negotiation.accepted(seat), offers)
+        return View(*head, offers=offers, room=self.ledger.room_for(session) if live else None)
 
-    def _step(self, now_s: float) -> bool:
-        """Make one transition, if one is due."""
-        if negotiation := self.negotiation:
-            if not negotiation.barrier.is_over(now_s):
-                return False
-            goes_on = negotiation.end_round(now_s)
-            self.rounds += 1
-            self.news.append(negotiation.records[-1])
-            if goes_on:
-                self._stale.update(negotiation.seats)
-            else:
-                choices, self.outcome = negotiation.conclude()
-                self.news.append(self.outcome)
-                self.negotiation, self.commit = None, Commit(choices, self.roster, self.settings)
-        elif commit := self.commit:
-            if not commit.advance(self.outlook, now_s):
-                return False
-            self.commit = None
-            self._committed(commit, now_s)
-        elif now_s >= self._plan_s or self._all_have_joined():
-            self._negotiate(now_s)
-        else:
-            settled = self.outcome and not self.roster.unacknowledged and not self._resumed
-            idle = not self.settings.live and self._plan_s == math.inf
-            self.finished = now_s >= self._finish_s or bool(idle and settled)
-            return False
-        return True
+    def _take(self, forecast: Forecast) -> None:
+        for part, layers in forecast.layers.items():
+            if layers is not self.forecast.layers.get(part):
+                self._unsaved.forecasts[part] = layers
+        self.forecast = forecast
+        self._look(self.outlook.grid)
 
-    def _all_have_joined(self) -> bool:
-        expect = None if self.settings.live else self.settings.expect
-        return not self.outcome and expect is not None and len(self.roster.evs) >= expect
-
-    def _plan_soon(self, now_s: float) -> None:
-        begun = self.outcome or self.negotiation
-        if self.settings.live or (begun and now_s < self._last_call_s):
-            self._plan_s = min(self._plan_s, now_s + self.settings.gather_s)
-
-    def _negotiate(self, now_s: float) -> None:
-        self._plan_s = math.inf
-        evs = self.roster.evs.values()
-        for ev in evs:
-            if not ev.declared.shape_w and ev.offer is None:
-                self.roster.offer(ev, Verdict.GRANTED)
-        movers = [ev for ev in evs if self._may_move(ev, now_s)]
-        if not movers and (self.settings.live or self.outcome):
-            return
-        self.negotiations += 1
-        self.roster.issued += 1
-        expecting = self.settings.live and self.settings.expect_arrivals
-        self.negotiation = Negotiation(
-            self.roster.issued,
-            draws.derive(self._seed, self.negotiations),
-            self.settings,
-            self.roster,
-            movers,
-            self.forecast,
-            self.outlook,
-            self._arrivals.expected_w(self.outlook.grid) if expecting else 0.0,
-            now_s,
-        )
-        self._stale.update(self.negotiation.seats)
-
-    def _may_move(self, ev: EvRecord, now_s: float) -> bool:
-        declared, grid = ev.declared, self.outlook.grid
-        if not self.settings.live:
-            return ev.wants_start and not ev.refusal
-        if ev.session is None or ev.wants_start:
-            return ev.session is not None
-        if declared.start_s is None or declared.pinned or not ev.acknowledged:
-            return False
-        slot = grid.floor(declared.start_s)
-        on_grid = (
-            grid.time_s(slot) == declared.start_s and slot + len(declared.shape_w) <= grid.slots
-        )
-        return (
-            on_grid and bool(declared.shape_w) and declared.start_s >= now_s + self.settings.lead_s
-        )
-
-    def _committed(self, commit: Commit, now_s: float) -> None:
-        if not self.settings.live:
-            self._unsaved.outcome = self.outcome
-            self._finish_s = now_s + self.settings.acknowledge_timeout_s
-            self._last_call_s = min(self._last_call_s, self._finish_s)
-        elif commit.overtaken:
-            self._plan_soon(now_s)
-        elif commit.unanswered:
-            self._plan_s = min(self._plan_s, now_s + RETRY_SILENT_S)
+    def _look(self, grid: Grid) -> None:
+        self.ledger = Ledger(self.roster, self.forecast.on(grid))
 
     def _follow_roster(self, now_s: float) -> None:
         roster = self.roster
         if roster.returned:
-            choices = [Choice(m, m.declared, s) for m, s in roster.returned if m.wants_start]
-            Commit(choices, roster, self.settings).grant(self.outlook, now_s)
+            choices = [Choice(ev, ev.declared, s) for ev, s in roster.returned if ev.wants_start]
+            Commit(choices, roster, self.settings).grant(self.ledger, now_s)
             roster.returned.clear()
         if self.settings.live:
             for ev in roster.departed:
                 self._arrivals.record(ev, self.outlook.grid, now_s)
         roster.departed.clear()
 
+    def _follow_ledger(self, now_s: float) -> None:
+        """The limit is an invariant. Whatever has changed, the plans that break it must move."""
+        seen, self._seen = self._seen, (self.ledger, self.ledger.version)
+        if seen == self._seen or not self.settings.live:
+            return
+        self.agenda.check_limit()
+        if any(
+            ledger.outlook.limit_kw is not None for ledger, _ in (seen or self._seen, self._seen)
+        ):
+            rest_s = TELL_ROOM_S + TELL_EACH_ROOM_S * len(self.roster.sessions)
+            self._tell_room_s = max(now_s, self._told_room_s + rest_s)
+
+    def _repeat_offers(self, now_s: float) -> None:
+        again_s = now_s + REPEAT_OFFERS_S + REPEAT_EACH_OFFER_S * len(self.roster.unacknowledged)
+        if now_s >= self._repeat_s:
+            waiting = [session for session in self.roster.sessions.values() if session.offers]
+            self.roster.stale.update(waiting)
+            self._repeat_s = again_s if waiting else math.inf
+        if self._repeat_s == math.inf and any(session.offers for session in self.roster.touched):
+            self._repeat_s = again_s
+
     def _roll(self, now_s: float) -> None:
         """Move the horizon on, forget the EVs that are over, and try those that wait again."""
-        grid = self.outlook.grid.rolled_to(now_s)
-        self.outlook = self.forecast.on(grid)
-        self._arrivals.forget_old(now_s)
+        self._look(grid := self.outlook.grid.rolled_to(now_s))
+        movers, sure = Movers(self.settings, self.ledger, now_s), now_s >= self._forget_s
+        if sure:
+            self._arrivals.forget_old(now_s)
         for ev in list(self.roster.evs.values()):
-            if starts_s := ev.possible_starts_s():
-                over = grid.ceil(max(starts_s)) + len(ev.declared.shape_w) < 0
-            else:
-                over = ev.session is None
-            if over:
+            if sure and is_over(ev, grid):
                 self.roster.remove(ev)
-            elif ev.wants_start or self._last_chance(ev, now_s):
-                self._plan_s = now_s
-
-    def _last_chance(self, ev: EvRecord, now_s: float) -> bool:
-        """Whether it is about to be past moving. Those it made way for may not have come."""
-        ahead_s = (ev.start_s or math.inf) - now_s - self.settings.lead_s
-        return self.settings.expect_arrivals and 0 <= ahead_s < self.outlook.grid.slot_s
+            # Those that an EV made way for may not have come.
+            elif ev.wants_start or (self.settings.expect_arrivals and movers.has_last_chance(ev)):
+                self.agenda.plan_at(now_s)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from valleyfill_protos.messages import Verdict
+from valleyfill_protos.messages import Declaration, Offer, Verdict
 from valleyfill_server.machine import footprint
-from valleyfill_server.machine.forecast import Outlook
+from valleyfill_server.machine.ledger import Ledger
 from valleyfill_server.machine.roster import EvRecord
 
 STATES = ("waiting", "scheduled", "charging", "finished", "unplaced", "dropped")
@@ -15,19 +15,17 @@ STATES = ("waiting", "scheduled", "charging", "finished", "unplaced", "dropped")
 class Census:
     """`now_s` is None for a fixed horizon, in which no charge ever begins."""
 
-    def __init__(self, outlook: Outlook, now_s: float | None) -> None:
-        self.outlook, self._now_s = outlook, now_s
+    def __init__(self, ledger: Ledger, now_s: float | None) -> None:
+        self.outlook, self._now_s = ledger.outlook, now_s
+        self.overload_w = ledger.overload_w().copy()
         self.evs = dict.fromkeys(STATES, 0)
-        self.load_w = np.zeros(outlook.grid.slots)
-        self.reserved_w = np.zeros(outlook.grid.slots)
-        """The load as the limit counts it. Zero without a limit."""
+        self.load_w = np.zeros(self.outlook.grid.slots)
 
-    def add(self, evs: Sequence[EvRecord]) -> None:
+    def add(self, declarations: Sequence[Declaration], offers: Sequence[Offer | None]) -> None:
+        evs = [EvRecord(each, 0, offer) for each, offer in zip(declarations, offers, strict=True)]
         for ev in evs:
             self.evs[self._state(ev)] += 1
         self.load_w += footprint.load_w(evs, self.outlook.grid)
-        if self.outlook.limit_kw is not None:
-            self.reserved_w += footprint.reserved_w(evs, self.outlook.grid)
 
     def _state(self, ev: EvRecord) -> str:
         declared, start_s, now_s = ev.declared, ev.start_s, self._now_s

@@ -33,7 +33,7 @@ class Metrics:
         else:
             self._rounds += 1
             self._timeouts += news.timeouts
-            self._round_seconds.observe(max(0, news.seconds))  # The clock may have stepped back.
+            self._round_seconds.observe(news.seconds)
 
     def render(self, status: Status) -> bytes:
         kept = [*self._round_seconds.collect(), *self._process.collect()]

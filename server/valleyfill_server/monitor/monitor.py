@@ -6,7 +6,7 @@ import time
 
 from valleyfill_server.driver import Driver
 from valleyfill_server.monitor.census import Census
-from valleyfill_server.monitor.status import Status, fault_topic, status_of
+from valleyfill_server.monitor.status import NO_LIMIT, Status, fault_topic, status_of
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +28,7 @@ class Monitor:
         self._counting: asyncio.Task[Census] | None = None
         self._rested_s = 0.0
         self._logged: dict[str, str] = {}
+        self._logged_limit = NO_LIMIT
 
     async def status(self) -> Status:
         if self._counting is None or self._counting.done():
@@ -37,8 +38,14 @@ class Monitor:
         return status_of(self.driver, last if last and not counting.done() else counting.result())
 
     async def log_changes(self) -> None:
-        """Log each warning that has appeared or cleared since the last call."""
-        warnings = (await self.status()).warnings
+        """Log each warning that has appeared or cleared since the last call, and a new limit."""
+        status = await self.status()
+        warnings = status.warnings
+        if status.limit != self._logged_limit:
+            self._logged_limit = status.limit
+            log.info(
+                "the limit in force: %s", status.limit, extra={"fields": {"limit": status.limit}}
+            )
         logged_by_driver = set(map(fault_topic, self.driver.faults))
         for topic, text in warnings.items():
             if topic not in self._logged and topic not in logged_by_driver:
@@ -62,10 +69,12 @@ class Monitor:
         await asyncio.sleep(self._rested_s - time.monotonic())
         transformer, began_s = self.driver.transformer, time.thread_time()
         now_s = self.driver.clock() if transformer.settings.live else None
-        census = Census(transformer.outlook, now_s)
-        evs, cost_s = list(transformer.roster.evs.values()), 0.0
-        for first in range(0, len(evs), BATCH):
-            census.add(evs[first : first + BATCH])
+        # The EVs change between two batches, so what they are now is noted first.
+        census, evs = Census(transformer.ledger, now_s), transformer.roster.evs.values()
+        declarations, offers = [ev.declared for ev in evs], [ev.offer for ev in evs]
+        cost_s = 0.0
+        for first in range(0, len(offers), BATCH):
+            census.add(declarations[first : first + BATCH], offers[first : first + BATCH])
             cost_s += time.thread_time() - began_s
             await asyncio.sleep(0)
             began_s = time.thread_time()

@@ -1,20 +1,23 @@
 """A transformer at one moment, as `GetStatus`, the metrics and the live page all show it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import datetime, tzinfo
+from datetime import datetime, timedelta, tzinfo
 from itertools import islice
 
 import numpy as np
 
 from valleyfill_core.arrays import Bools, Floats
 from valleyfill_server.driver import Driver
-from valleyfill_server.machine.forecast import Outlook
+from valleyfill_server.machine.forecast import Forecast, Outlook
 from valleyfill_server.machine.outcome import relative_gap
+from valleyfill_server.machine.timekeeper import AGREE_S
 from valleyfill_server.machine.transformer import Transformer
 from valleyfill_server.monitor.census import Census
 
 MOST_IDS = 100
+NO_LIMIT = "none"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,6 +38,8 @@ class Status:
     objective: float | None
     lower_bound: float | None
     certified_gap: float | None
+    limit: str
+    """Whose limit is in force."""
     warnings: dict[str, str]
     """By topic. A topic stays the same while the figures in its text change."""
 
@@ -52,6 +57,7 @@ def status_of(driver: Driver, census: Census) -> Status:
     roster, forecast, outcome = transformer.roster, transformer.forecast, transformer.outcome
     gap = relative_gap(outcome.objective, outcome.lower_bound) if outcome else None
     last_round = len(outcome.rounds) if outcome else 0
+    negotiation = next(iter(transformer.agenda.under_way), None)
     faults = {fault_topic(where): fault for where, fault in driver.faults.items()}
     return Status(
         live=transformer.settings.live,
@@ -64,11 +70,12 @@ def status_of(driver: Driver, census: Census) -> Status:
         evs=census.evs,
         unacknowledged=len(roster.unacknowledged),
         unacknowledged_ids=sorted(islice(roster.unacknowledged, MOST_IDS)),
-        round=transformer.negotiation.round.number if transformer.negotiation else last_round,
+        round=negotiation.round.number if negotiation else last_round,
         objective=outcome.objective if outcome else None,
         lower_bound=outcome.lower_bound if outcome else None,
         certified_gap=gap if forecast.is_flattening() else None,
-        warnings=faults | dict(_warnings(census, forecast.zone)),
+        limit=_limit(forecast, driver.clock()),
+        warnings=faults | dict([*_warnings(census, forecast.zone), *_doubts(transformer)]),
     )
 
 
@@ -79,27 +86,54 @@ def fault_topic(where: str) -> str:
 def _phase(transformer: Transformer) -> str:
     if transformer.finished:
         return "finished"
-    if transformer.negotiation:
+    if transformer.agenda.under_way:
         return "negotiating"
-    if transformer.commit:
+    if transformer.agenda.commit:
         return "committing"
     return "idle" if transformer.settings.live or transformer.outcome else "waiting"
+
+
+def _time(time_s: float, zone: tzinfo) -> str:
+    return datetime.fromtimestamp(time_s, zone).isoformat(" ", "minutes")
+
+
+def _limit(forecast: Forecast, now_s: float) -> str:
+    layer = forecast.layers["limit"].at(now_s) if "limit" in forecast.layers else None
+    if layer is None:
+        return NO_LIMIT
+    values = layer.series.values
+    least, most = np.nanmin(values), np.nanmax(values)
+    amount = f"{least:,g} kW" if least == most else f"{least:,g} to {most:,g} kW"
+    until = f" until {_time(layer.until_s, forecast.zone)}" if layer.until_s < math.inf else ""
+    return f"{amount}{until}, from {layer.source.name if layer.source else 'an operator'}"
+
+
+def _doubts(transformer: Transformer) -> Iterator[tuple[str, str]]:
+    def apart(ahead_s: float) -> str:
+        return f"{timedelta(seconds=round(abs(ahead_s)))} {'ahead of' if ahead_s > 0 else 'behind'}"
+
+    if abs(own_s := transformer.timekeeper.own_s) > AGREE_S:
+        text = f"this machine's clock is {apart(own_s)} the time that the plans go by"
+        yield "clock", f"{text}; set it right, or if it is, the gateways' clocks"
+    elif dissent_s := transformer.timekeeper.dissent_s:
+        text = f"most gateways' clocks are {apart(dissent_s)} this machine's"
+        yield "clock", f"{text}; the forecast goes by this one, so check that it is right"
+    if slow := sum(len(negotiation.seats) for negotiation in transformer.agenda.aside):
+        yield "slow", f"{slow:,} slow gateway{'s are' if slow > 1 else ' is'} being planned apart"
 
 
 def _warnings(census: Census, zone: tzinfo) -> Iterator[tuple[str, str]]:
     outlook = census.outlook
 
     def first(slots: Bools) -> str:
-        time = datetime.fromtimestamp(outlook.grid.time_s(int(slots.argmax())), zone)
-        return time.isoformat(" ", "minutes")
+        return _time(outlook.grid.time_s(int(slots.argmax())), zone)
 
     if (room_w := outlook.room_w()) is not None:
         if (over := room_w < 0).any():
             excess = f"by up to {-room_w.min() / 1000:,g} kW, first at {first(over)}"
             yield "base_over_limit", f"the base load alone is over the limit {excess}"
-        if (over := census.reserved_w > np.maximum(0, room_w)).any():
-            most_kw = (census.reserved_w - room_w)[over].max() / 1000
-            excess = f"by up to {most_kw:,g} kW, first at {first(over)}"
+        if (over := census.overload_w > 0).any():
+            excess = f"by up to {census.overload_w.max() / 1000:,g} kW, first at {first(over)}"
             yield "evs_over_limit", f"charges that could not be refused break the limit {excess}"
     if unplaced := census.evs["unplaced"]:
         yield "unplaced", f"the limit leaves no room for {unplaced:,} EV{'s' * (unplaced > 1)}"

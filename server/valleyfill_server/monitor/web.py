@@ -1,5 +1,6 @@
 """The HTTP side of a transformer, which only shows: the live page and /metrics."""
 
+import math
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from datetime import datetime, tzinfo
@@ -114,5 +115,8 @@ def _edges(grid: Grid, zone: tzinfo) -> list[str]:
     return [f"{datetime.fromtimestamp(time_s, zone):%a %H:%M}" for time_s in grid.edges_s()]
 
 
-def _rounded(power_kw: Floats | None) -> list[float] | None:
-    return None if power_kw is None else list(power_kw.round(3).tolist())
+def _rounded(power_kw: Floats | None) -> list[float | None] | None:
+    """A slot without a limit has none."""
+    if power_kw is None:
+        return None
+    return [value if math.isfinite(value) else None for value in power_kw.round(3).tolist()]

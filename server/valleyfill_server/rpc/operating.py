@@ -1,6 +1,7 @@
 """The `Operator` service: the status, and new forecasts."""
 
 import logging
+import math
 from collections import Counter
 
 import grpc
@@ -57,8 +58,8 @@ class Operator(OperatorServicer):
         if fault := driver.faults.get("store"):
             await self._refuse(context, grpc.StatusCode.UNAVAILABLE, f"nothing changed: {fault}")
         try:
-            parts = _parts(request)
-            driver.transformer.set_forecast(parts, driver.clock(), store=True)
+            parts = _parts(request, driver.clock())
+            driver.transformer.set_ordered(parts, driver.clock())
         except ValueError as error:
             await self._refuse(context, grpc.StatusCode.INVALID_ARGUMENT, str(error))
         fields = {"peer": context.peer(), "parts": list(parts)}
@@ -83,13 +84,19 @@ class Operator(OperatorServicer):
         await context.abort(code, cause)
 
 
-def _parts(request: pb.SetForecastRequest) -> dict[Part, Series]:
-    parts = {
-        part: _series(part, getattr(request, part)) for part in PARTS if request.HasField(part)
-    }
-    if not parts:
+def _parts(request: pb.SetForecastRequest, now_s: float) -> dict[Part, tuple[Series, float]]:
+    sent = {part: getattr(request, part) for part in PARTS if request.HasField(part)}
+    if not sent:
         raise ValueError(f"give at least one of {', '.join(PARTS)}")
-    return parts
+    return {part: (_series(part, s), _until_s(part, s, now_s)) for part, s in sent.items()}
+
+
+def _until_s(part: Part, series: pb.Series, now_s: float) -> float:
+    if not series.HasField("until_s"):
+        return math.inf
+    if not max(series.start_s, now_s) < series.until_s <= MAX_TIME_S:
+        raise ValueError(f"{part}.until_s must be in Unix seconds, after start_s and still to come")
+    return series.until_s
 
 
 def _series(part: Part, series: pb.Series) -> Series:

@@ -8,7 +8,7 @@ from valleyfill_server.driver import Driver
 async def test_a_changed_file_is_loaded_and_a_bad_one_leaves_the_last_good(tmp_path):
     path, now_s = tmp_path / "base.csv", at(18).timestamp()
     path.write_text("time,kw\n00:00,10\n12:00,20\n")
-    reloader = Reloader(Sources(files={"base": path}), Grid(int(now_s), 900, 192))
+    reloader = Reloader(Sources(files={"base": path}), Grid(int(now_s), 900, 192), {})
     driver = Driver(transformer(now_s, reloader.forecast), clock=lambda: now_s)
 
     async def base_kw_after(polls):

@@ -2,6 +2,7 @@ import asyncio
 import os
 import shutil
 import subprocess
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 from tests.client.ocpp.chargers import ACCEPTED, Charger16, Charger201
 from tests.client.ocpp.rig import Rig
 from valleyfill_client.ocpp import stay
+from valleyfill_protos import clocks
 
 HERE = Path(__file__).parent
 
@@ -29,6 +31,7 @@ async def rig(monkeypatch):
     # So that a busy machine puts no hold before the first plan.
     monkeypatch.setattr(stay, "PROMPT_S", 3600)
     rig = Rig()
+    monkeypatch.setattr(clocks, "monotonic_s", lambda: time.monotonic() + rig.skipped_s)
     async with rig.servers, rig.bridges:
         yield rig
 

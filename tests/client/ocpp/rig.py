@@ -18,13 +18,14 @@ VALLEY = at(26)
 class Rig:
     def __init__(self):
         self.servers, self.bridges = AsyncExitStack(), AsyncExitStack()
-        self.driver = None
-        self.set_clock(18)
+        self.driver, self._clock, self.skipped_s = None, clock_from(18), 0.0
 
     def clock(self):
         return self._clock()
 
     def set_clock(self, hour):
+        """Let the time until then pass."""
+        self.skipped_s += at(hour).timestamp() - self.clock()
         self._clock = clock_from(hour)
         if self.driver:
             self.driver.wake()

@@ -52,7 +52,7 @@ def test_nonsense_from_one_gateway_stops_nothing(seed):
             store.save(change)
         server.saved()
         gateway.receive(server.view(honest, now_s), now_s)
-        gateway.advance(now_s)
+        gateway.work(now_s)
         if reply := gateway.take_reply(now_s):
             server.receive(honest, reply, now_s)
         with suppress(ProtocolError):

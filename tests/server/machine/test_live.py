@@ -17,6 +17,7 @@ from valleyfill_core.series import Daily, Series
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.arrivals import DAYS
 from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.layers import Source
 from valleyfill_server.machine.outcome import Outcome
 from valleyfill_server.machine.settings import Settings
 from valleyfill_server.machine.transformer import Transformer
@@ -47,7 +48,8 @@ class Evening(Street):
         return self.plan("a")
 
     def forecast(self, **parts):
-        self.transformer.set_forecast(parts, self.now_s)
+        for part, series in parts.items():
+            self.transformer.set_given(part, series, Source(), self.now_s)
         self.wait()
 
     def counted_kw(self, hour):
@@ -228,13 +230,14 @@ def test_a_hold_is_renewed_for_an_ev_that_abstains_from_one_retry():
     assert evening.plan("a").hold_until > first
 
 
-def test_a_lost_link_ends_a_hold():
+def test_a_lost_link_ends_the_hold_of_a_gateway_that_knows_no_room():
     evening = Evening(forecast=valley(limit_kw=0))
     hold_until = evening.arrive().hold_until
+    evening.gateway.setting = replace(evening.gateway.setting, room=None)
     evening.gateway.lose_link(evening.now_s)
-    evening.gateway.advance(hold_until.timestamp() - 1)
+    evening.gateway.work(hold_until.timestamp() - 1)
     assert evening.plan("a").status == Status.UNPLACED
-    evening.gateway.advance(hold_until.timestamp())
+    evening.gateway.work(hold_until.timestamp())
     plan = evening.plan("a")
     assert (plan.status, plan.origin) == (Status.SCHEDULED, Origin.FALLBACK)
 

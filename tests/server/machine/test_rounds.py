@@ -38,7 +38,7 @@ class Table:
             for session in stale:
                 gateway = self.gateways[session]
                 gateway.receive(server.view(session, self.now_s), self.now_s)
-                gateway.advance(self.now_s)
+                gateway.work(self.now_s)
                 if reply := gateway.take_reply(self.now_s):
                     self.sent.append(reply)
                     for carried in meddle(session, reply):
@@ -146,7 +146,7 @@ def test_an_ev_whose_charge_outlasts_the_horizon_may_abstain():
     declared = Declaration("long", 1, (7000,) * (server.outlook.grid.slots + 5), 7000)
     server.receive(session, Reply("raw", Update(1, (declared,))), table.now_s)
     server.advance(table.now_s)
-    round_, none = server.negotiation.round, np.array([-1])
+    round_, none = server.agenda.negotiation.round, np.array([-1])
     answer = Answer(round_.negotiation, round_.number, none, np.zeros(1), none)
     assert server.receive(session, Reply("raw", answer=answer), table.now_s)
 

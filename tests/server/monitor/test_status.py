@@ -14,6 +14,7 @@ from valleyfill.offline.virtual import Street
 from valleyfill_core.series import Daily, Series
 from valleyfill_protos.messages import Declaration, Reply, Update
 from valleyfill_server.driver import Driver
+from valleyfill_server.machine.layers import Source
 from valleyfill_server.monitor import monitor as monitoring
 from valleyfill_server.monitor.census import Census
 from valleyfill_server.monitor.monitor import Monitor
@@ -81,7 +82,7 @@ async def test_it_shows_an_open_round_and_then_who_was_dropped():
     declare(street, Declaration("mute", 1, (7000,), 7000))
     status = await monitor.status()
     assert (status.phase, status.round, status.evs["waiting"]) == ("negotiating", 1, 1)
-    while street.transformer.negotiation:
+    while street.transformer.agenda.negotiation:
         street.transformer.advance(street.transformer.due_s)
     status = await monitor.status()
     assert (status.evs["dropped"], status.unacknowledged_ids) == (1, ["mute"])
@@ -115,7 +116,7 @@ async def test_a_warning_is_logged_once_as_it_comes_and_once_as_it_goes(caplog):
         street.run_until(at(hour).timestamp())
         await monitor.log_changes()
     monitor.driver.set_fault("store", None)
-    street.transformer.set_forecast(valley().parts, street.now_s)
+    street.transformer.set_given("base", valley().parts["base"], Source(), street.now_s)
     for _ in range(2):
         await monitor.log_changes()
     came = [
@@ -129,7 +130,12 @@ async def test_a_warning_is_logged_once_as_it_comes_and_once_as_it_goes(caplog):
 def batches(monkeypatch):
     """The size of each batch of EVs that is counted."""
     sizes, add = [], Census.add
-    monkeypatch.setattr(Census, "add", lambda self, evs: (sizes.append(len(evs)), add(self, evs)))
+
+    def counted(self, declarations, offers):
+        sizes.append(len(offers))
+        add(self, declarations, offers)
+
+    monkeypatch.setattr(Census, "add", counted)
     return sizes
 
 

@@ -77,7 +77,7 @@ async def test_a_forecast_is_stored_by_the_time_of_the_reply(disk):
     async with operating(store=disk) as (driver, channel):
         driver.wake = lambda: None  # So that only the call itself can have stored it.
         await OperatorStub(channel).SetForecast(SetForecastRequest(limit=hourly(40, 50)))
-        assert disk.load().forecasts["limit"][0].values.tolist() == [40, 50]
+        assert disk.load().forecasts["limit"].layers[-1].series.values.tolist() == [40, 50]
         del driver.wake
 
 
@@ -128,7 +128,7 @@ async def test_a_failing_store_is_told_to_the_operator_and_to_health(disk):
         disk.full = False
         await until(driver, lambda: not driver.faults)
         assert (await health.Check(HealthCheckRequest())).status == SERVING
-        assert disk.load().forecasts["limit"][0].values.tolist() == [40]
+        assert disk.load().forecasts["limit"].layers[-1].series.values.tolist() == [40]
 
 
 async def test_a_watcher_of_health_is_told_of_the_drain():

@@ -38,9 +38,9 @@ function showFigure(id, value, note) {
 function showPeak({ total_kw, limit_kw, edges }) {
   const peak = Math.max(...total_kw);
   const slot = total_kw.indexOf(peak);
-  const limit = limit_kw ? `limit ${kw(limit_kw[slot])}` : "no limit";
+  const limit = limit_kw?.[slot] != null ? `limit ${kw(limit_kw[slot])}` : "no limit";
   showFigure("peak", kw(peak), `${edges[slot]} · ${limit}`);
-  byId("peak").classList.toggle("over", total_kw.some((total, at) => total > limit_kw?.[at]));
+  byId("peak").classList.toggle("over", total_kw.some((total, at) => total > (limit_kw?.[at] ?? Infinity)));
 }
 
 function showRound({ round, phase }) {
