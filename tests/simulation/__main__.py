@@ -9,11 +9,12 @@ from valleyfill.processes import process
 
 
 def fault_of(seed):
+    from tests.simulation import parts, rules
     from tests.simulation.world import World
 
     logging.disable()
     try:
-        World(seed).run()
+        World(seed, parts, rules).run()
     except Exception:
         return f"seed {seed}: {traceback.format_exc(-1)}"
     return None

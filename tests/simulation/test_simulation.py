@@ -2,6 +2,7 @@ import math
 
 import pytest
 
+from tests.simulation import parts, rules
 from tests.simulation.world import World
 from valleyfill_client.machine.ev import EvState
 from valleyfill_client.machine.outbox import Outbox
@@ -11,7 +12,7 @@ from valleyfill_server.machine.transformer import Transformer
 
 @pytest.mark.parametrize("first", range(0, 300, 25))
 def test_no_storm_of_faults_breaks_a_rule(first):
-    worlds = [World(seed) for seed in range(first, first + 25)]
+    worlds = [World(seed, parts, rules) for seed in range(first, first + 25)]
     for world in worlds:
         world.run()
     assert sum(world.grants_checked for world in worlds) > 25
@@ -62,4 +63,4 @@ def test_it_catches_a_planted_bug(plant, complaint, monkeypatch):
     plant(monkeypatch)
     with pytest.raises(AssertionError, match=complaint):
         for seed in range(300):
-            World(seed).run()
+            World(seed, parts, rules).run()

@@ -1,0 +1,69 @@
+"""Today's two state machines, each with the few lines of driver that the world needs.
+
+The world gives true time. `first_release` has the same two classes around that release's code.
+"""
+
+from unittest.mock import patch
+
+from valleyfill.online.reloading import Reloader
+from valleyfill_client.machine import rounds
+from valleyfill_client.machine.machine import GatewayMachine
+from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.layers import Source
+from valleyfill_server.machine.settings import Settings
+from valleyfill_server.machine.transformer import Transformer
+
+__all__ = ["Forecast", "Gateway", "Server", "Settings"]
+
+
+class Server:
+    """`sources` are files, which take the place of the `forecast`."""
+
+    def __init__(self, world, settings, grid, forecast, sources, state):
+        self._world, self._ahead_s = world, world.server_skew_s
+        if sources:
+            self.reloader = Reloader(sources, grid.rolled_to(self.clock()), state.forecasts)
+            forecast = self.reloader.forecast
+        self.transformer = Transformer(settings, grid, forecast, self.clock(), state=state)
+
+    def clock(self):
+        return self._world.now_s + self._ahead_s
+
+    @property
+    def is_busy(self):
+        agenda = self.transformer.agenda
+        planning = self.transformer.settings.live and agenda.plan_s < float("inf")
+        return bool(agenda.under_way or agenda.commit or planning)
+
+    @property
+    def warns(self):
+        return bool(self.transformer.ledger.overload_w().any())
+
+    def advance(self):
+        wall_s = self._world.now_s + self._world.server_skew_s
+        self._ahead_s += self.transformer.keep_time(wall_s, self.clock())
+        self.transformer.advance(self.clock())
+
+    def set_limit(self, limit):
+        self.transformer.set_given("limit", limit, Source(), self.clock())
+
+
+class Gateway(GatewayMachine):
+    CAN_TELL = True
+
+    def turn(self, now_s, later):
+        """`later` is given the end of each job, or is None on a gateway that is quick."""
+        if later is None:
+            self.work(now_s)
+            return
+        self.advance(now_s)
+        with patch.object(rounds, "SHORT_WORK", 0):
+            if job := self.take_long_job(now_s):
+                later(lambda now_s: job.finish(job.run(), now_s))
+
+    def grounds(self, ev_id):
+        """What changes whenever a plan is changed on purpose."""
+        return self.evs[ev_id].revision, self.evs[ev_id].offer_seen
+
+    def contents(self):
+        return [ev.copy() for ev in self.evs.values()], sorted(self.left), self.setting
