@@ -178,19 +178,17 @@ class GatewayMachine:
         elif view.session != self.session or view.sequence <= self._view_sequence:
             return
         self._view_sequence = view.sequence
-        before, doubted = self.setting, self._timekeeper.in_doubt
-        live, grid = view.now_s is not None, before.grid
-        if not grid or (grid.origin_s, grid.slot_s, grid.slots) != view.grid or live != before.live:
-            if not (grid and live and grid.slot_s == view.grid[1]):
-                self.setting = replace(before, room=None, offset_s=before.offset_s if live else 0.0)
-            self.setting = replace(self.setting, grid=Grid(*view.grid), live=live)
-            self._review_s = now_s
-        evs = self.evs.values()
-        self.setting = self._timekeeper.compare(view, self._outbox, evs, self.setting, now_s)
+        before, doubted, evs = self.setting, self._timekeeper.in_doubt, self.evs.values()
+        self.setting = self._timekeeper.compare(view, self._outbox, evs, before, now_s)
         if view.heard > self._outbox.heard:
             self._confirm(view.heard)
         if self._timekeeper.in_doubt:
             return  # The view that ends the doubt says all this again.
+        live, grid = view.now_s is not None, before.grid
+        if not grid or (grid.origin_s, grid.slot_s, grid.slots) != view.grid or live != before.live:
+            room = before.room if grid and live and grid.slot_s == view.grid[1] else None
+            self.setting = replace(self.setting, grid=Grid(*view.grid), live=live, room=room)
+            self._review_s = now_s
         if self.setting.offset_s != before.offset_s:
             self._touch_all()
         elif doubted:

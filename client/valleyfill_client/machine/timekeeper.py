@@ -51,7 +51,7 @@ class Timekeeper:
         """Trust only a round trip, since a view that lay in a buffer looks like a slow clock."""
         if view.now_s is None:
             self._compared = self.in_doubt = False
-            return setting
+            return self._with_offset(setting, 0.0)
         step_s = 0
         if view.heard == outbox.sequence > outbox.heard:
             apart_s = view.now_s - (outbox.sent_s + now_s) / 2 - setting.offset_s

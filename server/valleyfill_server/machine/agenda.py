@@ -23,6 +23,8 @@ from valleyfill_server.machine.settings import Settings
 
 RETRY_SILENT_S = 20.0
 MOST_ASIDE = 8
+PACE_GROWTH = 4
+"""One long silence, as of a process that was stopped, is not yet a gateway's pace."""
 
 
 class Agenda:
@@ -108,7 +110,8 @@ class Agenda:
         took_s = 0 if session.asked_s is None else now_s - session.asked_s
         if self._settings.live and took_s >= self._settings.round_timeout_s:
             # It is slow and not gone, so it is asked again and given the time.
-            session.pace_s, session.asked_s = took_s, None
+            longest_s = PACE_GROWTH * max(session.pace_s, self._settings.round_timeout_s)
+            session.pace_s, session.asked_s = min(took_s, longest_s), None
             if negotiation and negotiation.barrier.expects(session):
                 session.asked_s = now_s
                 negotiation.barrier.extend(session, now_s)

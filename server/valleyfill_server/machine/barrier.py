@@ -66,8 +66,8 @@ class Barrier:
 
     def arrive(self, session: Session, now_s: float) -> None:
         self.excuse(session)
-        if session.pace_s and session.asked_s is not None:
-            session.pace_s = max(now_s - session.asked_s, session.pace_s / 2)
+        if session.pace_s:
+            session.pace_s = max(now_s - self._began_s, session.pace_s / 2)
         session.misses, session.asked_s = 0, None
         if now_s - self._heard_s >= STALL_S:
             self._lag_s += now_s - self._heard_s
