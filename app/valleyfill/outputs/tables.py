@@ -15,7 +15,9 @@ from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 
 SCHEDULE_COLUMNS = ("ev_id", "status", "start", "end", "power_kw", "energy_kwh", "short_kwh")
-_FORMULA_SIGNS = ("=", "+", "-", "@")
+_FORMULA_SIGNS = ("=", "+", "-", "@", "\r", "\n")
+_CONTROLS = re.compile(r"(?![\r\n])[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+"""What a terminal acts on, cuts a file short, or turns a line round. CSV can quote a line break."""
 _NEEDS_QUOTES = re.compile('[",\r\n]')
 
 
@@ -52,6 +54,7 @@ def _rows(charges: Charges, zone: tzinfo) -> Iterator[tuple[Any, ...]]:
 
 
 def text_cell(ev_id: str) -> str:
+    ev_id = _CONTROLS.sub(lambda control: repr(control[0])[1:-1], ev_id)
     if ev_id.startswith(_FORMULA_SIGNS):  # A spreadsheet would run it.
         ev_id = f"'{ev_id}"
     # The csv module leaves a carriage return bare unless it ends the lines with one.

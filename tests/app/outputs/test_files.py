@@ -66,6 +66,23 @@ def test_ids_are_as_typed_but_never_formulas(tmp_path):
     assert [row["status"] for row in written] == ["dropped"] * 10 + ["invalid"]
 
 
+def test_a_control_character_in_an_id_is_spelled_out(tmp_path):
+    cells = {
+        "a\x1b[2Jb\x07": r"a\x1b[2Jb\x07",
+        "a\0b\x7f\x9b": r"a\x00b\x7f\x9b",
+        "\t=1+1": r"\t=1+1",
+        "\r=1+1": "'\r=1+1",
+        "a\u202eb\u2028": r"a\u202eb\u2028",
+        "a\u00a0b\u200cc": "a\u00a0b\u200cc",  # Some languages write these.
+    }
+    plans = [Plan(ev_id, Status.WAITING, None, None, 1, 0, 1) for ev_id in cells]
+    write_schedule(plans, [InvalidRow("bad\x1b", 2, "no power")], UTC, tmp_path)
+    assert [row["ev_id"] for row in rows(tmp_path / "schedule.csv")] == [
+        *cells.values(),
+        r"bad\x1b",
+    ]
+
+
 def test_a_row_for_json_has_the_id_as_typed_and_numbers_as_numbers():
     plan = Plan("=a", Status.UNPLACED, None, None, 7.4, 0, 0.1 + 0.2)
     assert json.dumps(schedule_row(plan, OSLO)) == (
