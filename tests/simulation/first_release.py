@@ -1,6 +1,13 @@
-"""The classes of `parts`, around the first release's code. Only that release can import this."""
+"""The classes of `parts`, around the first release's code. Only that release can import this.
+
+    python -m tests.simulation.first_release MISHAP SEEDS
+
+prints how each seed fails when that mishap is all that goes wrong.
+"""
 
 import copy
+import logging
+import sys
 
 from valleyfill.reloading import Reloader
 from valleyfill_server.census import Census
@@ -8,6 +15,7 @@ from valleyfill_server.forecast import Forecast
 from valleyfill_server.settings import Settings
 from valleyfill_server.transformer import Transformer
 
+from tests.simulation.world import World
 from valleyfill_client.machine import GatewayMachine
 
 __all__ = ["Forecast", "Gateway", "Server", "Settings"]
@@ -59,3 +67,12 @@ class Gateway(GatewayMachine):
 
     def contents(self):
         return [copy.copy(car) for car in self.cars.values()], sorted(self.left), self.setting
+
+
+if __name__ == "__main__":
+    logging.disable()
+    for seed in range(int(sys.argv[2])):
+        try:
+            World(seed, sys.modules[__name__], only=sys.argv[1]).run()
+        except Exception as error:
+            print(f"seed {seed}: {error!r}", flush=True)

@@ -1,13 +1,20 @@
 import math
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
+from tests.release import first_release
 from tests.simulation import parts, rules
 from tests.simulation.world import World
 from valleyfill_client.machine.ev import EvState
 from valleyfill_client.machine.outbox import Outbox
 from valleyfill_server.machine.roster import EvRecord
 from valleyfill_server.machine.transformer import Transformer
+
+SEEDS = 30
 
 
 @pytest.mark.parametrize("first", range(0, 300, 25))
@@ -16,6 +23,7 @@ def test_no_storm_of_faults_breaks_a_rule(first):
     for world in worlds:
         world.run()
     assert sum(world.grants_checked for world in worlds) > 25
+    assert any(world.cars.checked for world in worlds), "the cars never came near the limit"
     assert any(world.starts > 1 for world in worlds), "no server crashed"
 
 
@@ -36,8 +44,8 @@ def announce_before_storing(monkeypatch):
 def send_each_update_only_once(monkeypatch):
     take_update = Outbox.take_update
 
-    def once(self, now_s):
-        update, self.resend_s = take_update(self, now_s), math.inf
+    def once(self, now_s, clock):
+        update, self.resend_s = take_update(self, now_s, clock), math.inf
         return update
 
     monkeypatch.setattr(Outbox, "take_update", once)
@@ -64,3 +72,33 @@ def test_it_catches_a_planted_bug(plant, complaint, monkeypatch):
     with pytest.raises(AssertionError, match=complaint):
         for seed in range(300):
             World(seed, parts, rules).run()
+
+
+@pytest.mark.parametrize(
+    ("mishap", "complaint"),
+    [
+        ("server's clock", "has moved in real time"),
+        ("gateway's clock", "has moved in real time"),
+        ("changed inputs", "is left to break the limit"),
+        ("cut file", "the cars break the limit"),
+        ("slow gateway", "was never served"),
+        ("long outage", "the cars break the limit"),
+    ],
+)
+def test_a_mishap_that_the_first_release_fails_is_survived(mishap, complaint):
+    assert complaint in faults_of_the_first_release(mishap)
+    for seed in range(SEEDS):
+        World(seed, parts, rules, only=mishap).run()
+
+
+def test_the_first_release_passes_when_nothing_goes_wrong():
+    assert faults_of_the_first_release("none") == ""
+
+
+def faults_of_the_first_release(mishap):
+    command = [sys.executable, "-m", "tests.simulation.first_release", mishap, str(SEEDS)]
+    env = os.environ | {"PYTHONPATH": str(first_release())}
+    root = Path(__file__).parents[2]
+    return subprocess.run(
+        command, cwd=root, env=env, capture_output=True, text=True, check=True
+    ).stdout

@@ -17,13 +17,7 @@ COLLAPSE = 5
 
 def ends_line(path: Path) -> bool:
     """JSON and workbooks can't be read in part, so their ends count too."""
-    try:
-        with path.open("rb") as file:
-            head = file.read(2)
-            file.seek(max(0, file.seek(0, os.SEEK_END) - 8))
-            tail = file.read().rstrip(b"\0 \t")
-    except OSError:
-        return False
+    head, tail = _ends(path)
     return head == b"PK" or tail.endswith((b"\n", b"\r", b"}", b"]"))
 
 
@@ -40,6 +34,7 @@ def sign_of_a_cut(series: Series | Daily, source: Source, last: Layer) -> str | 
         shorter = bool(span_s < old_span_s and series.edges_s[-1] != old.edges_s[-1])
     if not source.ends_line:
         collapsed = len(values) > 1 and bool(COLLAPSE * abs(values[-1]) < abs(values[-2]))
+        collapsed |= _ends(Path(source.name))[1].endswith((b",", b";"))  # It has lost them all.
         if (shorter, collapsed, last.source.ends_line).count(True) >= 2:
             return "its last line has no end; a whole file ends with a line break"
     count = len(values)
@@ -53,3 +48,13 @@ def sign_of_a_cut(series: Series | Daily, source: Source, last: Layer) -> str | 
             f"it covers {span_s / 3600:.3g} h after {old_span_s / 3600:.3g} h; give a day or more"
         )
     return None
+
+
+def _ends(path: Path) -> tuple[bytes, bytes]:
+    try:
+        with path.open("rb") as file:
+            head = file.read(2)
+            file.seek(max(0, file.seek(0, os.SEEK_END) - 8))
+            return head, file.read().rstrip(b"\0 \t")
+    except OSError:
+        return b"", b""

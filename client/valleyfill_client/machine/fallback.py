@@ -40,6 +40,11 @@ class _Charge:
 _Starts = dict[_Charge, float]
 
 
+def _charge(ev: EvState, setting: Setting, slot_s: int, now_s: float) -> _Charge:
+    shape, (plug_in_s, deadline_s) = ev.live_shape(setting, slot_s), ev.stay_s(setting, now_s)
+    return _Charge(ev, len(shape), shape.peak_w, max(plug_in_s, now_s), deadline_s)
+
+
 def fit(
     evs: Sequence[EvState],
     due: set[str],
@@ -49,14 +54,10 @@ def fit(
     wanted: Callable[[], bool],
 ) -> dict[str, float | None]:
     """A start for each EV that is `due` for one, and for each other that must change its own."""
-    room = _Room(setting, now_s, max(ev.stay_s(setting, now_s)[1] for ev in evs))
-    granted, own = list[_Charge](), list[_Charge]()
-    for ev in evs:
-        shape, (plug_in_s, deadline_s) = (
-            ev.live_shape(setting, room.slot_s),
-            ev.stay_s(setting, now_s),
-        )
-        charge = _Charge(ev, len(shape), shape.peak_w, max(plug_in_s, now_s), deadline_s)
+    assert setting.grid
+    charges = [_charge(ev, setting, setting.grid.slot_s, now_s) for ev in evs]
+    room, granted, own = _Room(setting, now_s, charges), list[_Charge](), list[_Charge]()
+    for ev, charge in zip(evs, charges, strict=True):
         if ev.start_s is None:
             own += [charge] * (ev.request.ev_id in due or ev.origin == Origin.FALLBACK)
         elif ev.pinned or ev.start_s < now_s + LEAD_S or ev.origin == Origin.IMMEDIATE:
@@ -86,17 +87,22 @@ def fit(
 class _Room:
     """From the present slot to a horizon past the last deadline. The last day known repeats."""
 
-    def __init__(self, setting: Setting, now_s: float, last_s: float) -> None:
+    def __init__(self, setting: Setting, now_s: float, charges: list[_Charge]) -> None:
         assert setting.room and setting.grid
         known, self.slot_s = setting.room, setting.grid.slot_s
-        known_w = np.array(known.free_w)
-        _let_queue_in(known_w[1:], known.queue_evs, known.queue_peak_w, known.queue_slots)
-        then = Grid(setting.room_origin_s, self.slot_s, len(known_w))
+        self._grid = then = Grid(setting.room_origin_s, self.slot_s, len(known.free_w))
+        self.free_w: Floats = np.array(known.free_w)
+        for charge in charges:
+            if charge.ev.origin == Origin.TRANSFORMER and charge.ev.start_s is not None:
+                self.take(charge, charge.ev.start_s)
+        granted_w = np.array(known.free_w) - self.free_w
+        _let_queue_in(self.free_w[1:], known.queue_evs, known.queue_peak_w, known.queue_slots)
+        known_w, last_s = self.free_w + granted_w, max(charge.deadline_s for charge in charges)
         first, day = then.floor(now_s), min(then.slots, max(1, DAY_S // self.slot_s))
         count = min(2 * MAX_SLOTS, max(0, then.ceil(last_s) - first) + max(then.slots, 2 * day))
         slots = first + np.arange(count)
         inside = (slots >= 0) & (slots < then.slots)
-        self.free_w: Floats = known_w[np.where(inside, slots, (slots - then.slots) % day - day)]
+        self.free_w = known_w[np.where(inside, slots, (slots - then.slots) % day - day)]
         self._grid = Grid(then.time_s(first), self.slot_s, count)
 
     def take(self, charge: _Charge, start_s: float) -> None:

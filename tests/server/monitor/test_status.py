@@ -163,3 +163,23 @@ async def test_after_a_costly_census_callers_get_that_one(batches, monkeypatch):
     monitor.close()
     assert batches == [1]
     assert (status.evs["waiting"], list(status.warnings)) == (1, ["store_fault"])
+
+
+async def test_a_census_shows_one_moment_though_plans_change_as_it_counts(batches):
+    """Half of the EVs hold each of two hours, which fills both. In mid-count they swap."""
+    street, monitor = watched(forecast=valley(limit_kw=20 + 500 * 7))
+    roster = street.transformer.roster
+
+    def holding(first_hour, second_hour):
+        hours = [first_hour] * 500 + [second_hour] * 500
+        starts_s = (at(hour).timestamp() for hour in hours)
+        return [Declaration(str(n), 1, (7000,), 7000, 0, s, True) for n, s in enumerate(starts_s)]
+
+    session = roster.open("gateway")
+    roster.apply(session, Update(1, tuple(holding(20, 21))), street.now_s)
+    counting = asyncio.create_task(monitor.status())
+    while not batches:  # noqa: ASYNC110
+        await asyncio.sleep(0)
+    roster.apply(session, Update(2, tuple(holding(21, 20))), street.now_s)
+    status = await counting
+    assert (status.peak_kw, status.warnings) == (20 + 500 * 7, {})
