@@ -1,15 +1,19 @@
 import shutil
 import sqlite3
 from contextlib import closing
+from datetime import timedelta, timezone
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
 
+from tests.formats.write_samples import ODD_ID
 from tests.street import at, clock_from, request, serving, transformer, until, valley
 from valleyfill_client import Status, connect
 from valleyfill_core.series import Series
 from valleyfill_protos.messages import Declaration, Offer, Verdict
+from valleyfill_server.machine.layers import Source
 from valleyfill_server.machine.roster import EvRecord
 from valleyfill_server.machine.state import State
 from valleyfill_server.store import Store, StoreError
@@ -33,6 +37,40 @@ def test_a_store_of_format_1_opens_whole(path):
     assert (layer.series.edges_s.tolist(), layer.series.values.tolist()) == ([0, 900], [50])
     assert (layer.source, digest) == (None, "")
     assert (state.outcome.lower_bound, state.outcome.rounds[0].total_kw) == (99, (6, 8))
+
+
+def test_a_store_of_format_2_opens_whole(tmp_path):
+    path = shutil.copy(SAMPLE.with_name("store-2.sqlite"), tmp_path)
+    with closing(sqlite3.connect(path)) as db:
+        assert db.execute("PRAGMA user_version").fetchone() == (2,)
+    with closing(Store(path, "sample")) as store:
+        state = store.load()
+    assert state.evs.keys() == {ODD_ID, "hurried", "too big"}
+    planned, hurried, refused = (state.evs[ev_id] for ev_id in (ODD_ID, "hurried", "too big"))
+    assert (planned.start_s, planned.declared.pinned) == (at(26).timestamp(), True)
+    assert (planned.declared.shape_w, planned.acknowledged) == ((7000,) * 8, True)
+    assert (hurried.offer, hurried.declared.shape_w[:3]) == (None, (3000, 3000, 7000))
+    assert (refused.refusal, refused.declared.peak_w) == (Verdict.UNPLACED, 50_000)
+    evening_s = at(18).timestamp()
+    for time_s in (state.since_s, planned.joined_s, hurried.start_s):
+        assert evening_s <= time_s < evening_s + 60
+    assert refused.offer.hold_until_s > evening_s and state.issued >= refused.offer.number
+    assert list(state.arrivals) == [evening_s] and state.arrivals[evening_s].any()
+
+    (base,), (limit, order) = (state.forecasts[part].layers for part in ("base", "limit"))
+    vienna = ZoneInfo("Europe/Vienna")
+    assert (base.source, base.series.zone) == (Source("base.csv", vienna), vienna)
+    assert base.series.edges_s.tolist() == [0, 3 * 3600, 5 * 3600, 24 * 3600]
+    assert base.series.values.tolist() == [20, 5, 20]
+    assert limit.source == Source("limit.csv", timezone(timedelta(hours=-5)), ends_line=False)
+    assert limit.series.edges_s.tolist() == [at(hour).timestamp() for hour in (0, 24, 25, 72)]
+    np.testing.assert_array_equal(limit.series.values, [60, np.nan, 50])
+    assert (limit.from_s, limit.until_s) == (-np.inf, np.inf)
+    assert (order.source, order.series.values.tolist()) == (None, [40])
+    assert (order.from_s, order.until_s) == (at(20).timestamp(), at(22).timestamp())
+    # The digest must still name the same file, or a restart would void an operator's limit.
+    limits = state.forecasts["limit"]
+    assert limits.with_given(limit.series, limit.source, evening_s).digest == limits.digest
 
 
 def test_a_newer_format_is_refused_and_left_alone(path):
@@ -145,3 +183,11 @@ async def test_a_start_stands_through_a_restart_and_is_counted_once(tmp_path):
             async with connect(address, clock=night) as gateway:
                 assert (await gateway.plug_in(request()).plan()).start == at(26)
     assert list(evs) == ["a"]
+
+
+def test_sqlite_is_told_to_sync_through_the_drives_cache(tmp_path):
+    """Only macOS acts on `fullfsync`, but every SQLite keeps the setting."""
+    store = Store(tmp_path / "store.sqlite", "a test")
+    settings = store._db.execute("SELECT * FROM pragma_fullfsync, pragma_synchronous").fetchone()
+    store.close()
+    assert settings == (1, 2)

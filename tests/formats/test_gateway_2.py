@@ -1,0 +1,40 @@
+import json
+import shutil
+from pathlib import Path
+
+from tests.formats.write_samples import ODD_ID
+from tests.processes import free_address
+from tests.street import at, clock_from, request
+from valleyfill_client import Curve, Origin, Status, connect
+
+SAMPLE = Path(__file__).with_name("gateway-2.json")
+
+
+def holds(new, old):
+    """Whether all of `old` is in `new`, which may have more fields."""
+    if isinstance(old, dict):
+        return all(key in new and holds(new[key], old[key]) for key in old)
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
+async def test_a_state_file_of_format_2_opens_whole(tmp_path):
+    path, old = tmp_path / SAMPLE.name, json.loads(SAMPLE.read_text())
+    shutil.copy(SAMPLE, path)
+    assert (old["version"], old["left"], old["setting"]["room"]["free_w"][8]) == (2, ["left"], 2e4)
+    slow_h = 1 / 6  # As the gateway's clock was when it wrote the file.
+    clock, written = clock_from(18 - slow_h), path.stat().st_ino
+    async with connect(free_address(), state_file=path, clock=clock) as gateway:
+        plans = {ev_id: await ev.plan() for ev_id, ev in gateway.evs.items()}
+        assert [(plan.ev_id, plan.status, plan.origin) for plan in plans.values()] == [
+            (ODD_ID, Status.SCHEDULED, Origin.TRANSFORMER),
+            ("hurried", Status.SCHEDULED, Origin.IMMEDIATE),
+            ("too big", Status.UNPLACED, Origin.TRANSFORMER),
+        ]
+        assert plans[ODD_ID].start == at(26 - slow_h)
+        curve = Curve((3, 7, 7, 2), 1800)
+        assert gateway.evs["hurried"].request == request("hurried", curve=curve, start_delay_s=60)
+        gateway.evs[ODD_ID].pin()  # As it was, but now it is written anew.
+    del old["version"]
+    assert path.stat().st_ino != written and holds(json.loads(path.read_text()), old)

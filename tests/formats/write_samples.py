@@ -1,0 +1,78 @@
+"""Write a sample of the present formats: `python -m tests.formats.write_samples`.
+
+A real server and a real gateway store a small synthetic evening. Run it again when a format that
+is not yet released gains a field. The samples of released versions are never written again.
+"""
+
+import asyncio
+import shutil
+import tempfile
+from contextlib import closing
+from datetime import timedelta, timezone
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from tests.street import HOUR_S, at, clock_from, request, serving, until
+from valleyfill_client import Curve, connect
+from valleyfill_client.runtime import state_file
+from valleyfill_core.series import Daily, Series
+from valleyfill_server import store
+from valleyfill_server.machine.layers import Source
+
+HERE = Path(__file__).parent
+ODD_ID = "'; DROP TABLE records; -- é"
+
+
+def series(hours, values):
+    return Series(np.array([at(hour).timestamp() for hour in hours]), np.array(values, dtype=float))
+
+
+def set_forecasts(driver):
+    transformer, now_s, vienna = driver.transformer, driver.clock(), ZoneInfo("Europe/Vienna")
+    base = Daily(np.array([0.0, 3, 5, 24]) * HOUR_S, np.array([20.0, 5, 20]), vienna)
+    transformer.set_given("base", base, Source("base.csv", vienna), now_s)
+    source = Source("limit.csv", timezone(timedelta(hours=-5)), ends_line=False)
+    transformer.set_given("limit", series([0, 24, 25, 72], [60, np.nan, 50]), source, now_s)
+    transformer.set_ordered({"limit": (series([20, 21], [40]), at(22).timestamp())}, now_s)
+    driver.wake()
+
+
+async def write(store_path, state_path):
+    street, behind_s = clock_from(18), 0
+
+    def clock():
+        return street() - behind_s
+
+    with closing(store.Store(store_path, "sample")) as stored:
+        async with (
+            serving(street, store=stored) as (driver, address),
+            connect(address, state_file=state_path, clock=clock) as gateway,
+        ):
+            set_forecasts(driver)
+            evs = driver.transformer.roster.evs
+            planned = gateway.plug_in(request(ODD_ID))
+            await planned.plan()
+            planned.pin()
+            curve = Curve((3, 7, 7, 2), 1800)
+            gateway.plug_in(request("hurried", curve=curve, start_delay_s=60)).charge_now()
+            await gateway.plug_in(request("too big", 20, 21, 50, 50)).plan()
+            (gone := gateway.plug_in(request("gone"))).charge_now()
+            await until(driver, lambda: "gone" in evs)
+            gone.unplug()
+            await until(driver, lambda: "gone" not in evs)
+            behind_s = 600
+            await planned.plan()
+            await until(driver, lambda: driver.transformer.timekeeper.dissent_s)
+    # With the server away, a departure stays in the file.
+    async with connect(address, state_file=state_path, clock=clock) as gateway:
+        gateway.plug_in(request("left")).unplug()
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        names = f"store-{store.FORMAT_VERSION}.sqlite", f"gateway-{state_file.FORMAT_VERSION}.json"
+        asyncio.run(write(*(Path(folder, name) for name in names)))
+        for name in names:
+            print(shutil.copyfile(Path(folder, name), HERE / name))
