@@ -4,7 +4,9 @@ import asyncio
 import logging
 import re
 import ssl
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from random import Random
 from typing import Any, Protocol
 
@@ -21,6 +23,8 @@ log = logging.getLogger("valleyfill_client")
 FIRST_BACKOFF_S = 0.1
 LONGEST_BACKOFF_S = 4.0
 REFUSED_BACKOFF_S = 10.0
+FINISHED_S = 2.0
+"""After a fixed horizon, a host has this long to leave before its gateway looks for another."""
 _REFUSALS = {
     grpc.StatusCode.INVALID_ARGUMENT,
     grpc.StatusCode.PERMISSION_DENIED,
@@ -70,7 +74,8 @@ class Link:
         while True:
             refusal = None
             try:
-                await self._converse()
+                with _releasing_calls():
+                    cause = await self._converse()
             except grpc.aio.AioRpcError as error:
                 cause = error.details() or error.code().name
                 refusal = await refusal_in(error, self._address, self._tls)
@@ -79,60 +84,82 @@ class Link:
             except Exception as error:  # Whatever it was, the EVs need their link, or to fall back.
                 log.exception("the session failed")
                 cause = refusal = repr(error)
-            else:
-                cause = "it ended the session"
             self._end.on_loss(refusal)
-            if self._complaint is None:
+            if cause and self._complaint is None:
                 self._complaint = cause
                 log.info("waiting for the transformer at %s (%s)", self._address, cause)
-            # The jitter keeps the gateways of a restarted transformer from all coming at once.
-            backoff_s = REFUSED_BACKOFF_S if refusal else self._backoff_s
+            backoff_s = REFUSED_BACKOFF_S if refusal else self._backoff_s if cause else FINISHED_S
             self._backoff_s = min(2 * self._backoff_s, LONGEST_BACKOFF_S)
+            # The jitter keeps the gateways of a restarted transformer from all coming at once.
             await asyncio.sleep(backoff_s * self._random.uniform(0.5, 1))
 
-    async def _converse(self) -> None:
+    async def _converse(self) -> str | None:
+        """Why the session ended. None if a fixed horizon has finished, which is no fault."""
         # A new channel each time, as gRPC's own backoff would come on top of this one.
         async with open_channel(self._address, self._tls) as channel:
             stub: Any = TransformerStub(channel)
             views = stub.Broadcast(pb.Hello(previous_session=self._session))
-            writer = None
+            report = reporting = None
             try:
                 # One reader for the whole stream: cancelling a read leaks native memory.
                 while (message := await views.read()) is not grpc.aio.EOF:
                     view = wire.decode_view(message)
-                    if writer is None:
+                    if report is None:
                         self._session, self._complaint = view.session, None
-                        writer = asyncio.create_task(self._write(stub.Report(), views.cancel))
+                        report = stub.Report()
+                        reporting = asyncio.create_task(self._report(report, views.cancel))
                     if view.heard:
                         self._backoff_s = FIRST_BACKOFF_S
                     self._end.on_view(view)
                     del message, view  # Megabytes, which would stay until the next one comes.
+                return None
             except asyncio.CancelledError:
                 task = asyncio.current_task()
                 if task and task.cancelling():
                     raise
             finally:
-                if writer:
-                    writer.cancel()
-                    (outcome,) = await asyncio.gather(writer, return_exceptions=True)
-            if writer and isinstance(outcome, grpc.aio.AioRpcError):
-                raise outcome
+                if report and reporting:
+                    report.cancel()
+                    await asyncio.wait([reporting])
+            if reporting and (error := reporting.result()):
+                raise error
+            return "it ended the session"
 
-    async def _write(self, report: Any, hang_up: Callable[[], object]) -> None:
-        report.add_done_callback(lambda _: self.wake())
+    async def _report(self, report: Any, hang_up: Callable[[], object]) -> Exception | None:
+        """Send replies until the call ends, and give its error."""
+        # Not by the call's `add_done_callback`, which would make it refer to itself.
+        writer = asyncio.create_task(self._write(report))
         try:
+            with suppress(asyncio.CancelledError), _releasing_calls():
+                await report
+        except grpc.aio.AioRpcError as error:
+            return error.with_traceback(None)
+        finally:
+            writer.cancel()
+            hang_up()
+            await asyncio.wait([writer])
+        return None
+
+    async def _write(self, report: Any) -> None:
+        # The call's own status says why it has ended.
+        ended = asyncio.CancelledError, asyncio.InvalidStateError, grpc.aio.AioRpcError
+        with suppress(*ended), _releasing_calls():
             while not report.done():
                 self._news.clear()
                 if reply := self._end.take_reply():
                     await report.write(wire.encode_reply(reply))
                 else:
                     await self._news.wait()
-        except (asyncio.InvalidStateError, grpc.aio.AioRpcError):
-            pass  # The call's own status says why.
-        try:
-            await report
-        finally:
-            hang_up()
+
+
+@contextmanager
+def _releasing_calls() -> Iterator[None]:
+    """A closed channel keeps its socket while a call is referred to, as by an error's frames."""
+    try:
+        yield
+    except BaseException as error:
+        traceback.clear_frames(error.__traceback__)
+        raise
 
 
 async def refusal_in(error: grpc.aio.AioRpcError, address: str, tls: TlsFiles | None) -> str | None:

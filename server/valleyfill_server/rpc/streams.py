@@ -23,6 +23,8 @@ SERVICE = pb.DESCRIPTOR.services_by_name["Transformer"].full_name
 Context = grpc.aio.ServicerContext[Any, Any]
 Ending = tuple[grpc.StatusCode, str]
 _CLOSED: Ending = grpc.StatusCode.UNAVAILABLE, "the session is closed"
+_SHUT_DOWN: Ending = grpc.StatusCode.UNAVAILABLE, "the transformer is shutting down"
+_FINISHED: Ending = grpc.StatusCode.OK, ""
 _BURST = 5 * limits.MAX_REPLIES_PER_S
 
 
@@ -33,6 +35,7 @@ class _Peer:
     allowance_s: float
     allowance: float = _BURST
     ending: Ending = _CLOSED
+    last_view: bytes | None = None
 
 
 class Streams:
@@ -52,8 +55,11 @@ class Streams:
         return grpc.method_handlers_generic_handler(SERVICE, methods)
 
     def close_all(self) -> None:
+        """A view that is still due goes out first, since it may confirm the last update."""
         for peer in list(self._peers.values()):
-            self._close(peer, (grpc.StatusCode.UNAVAILABLE, "the transformer is shutting down"))
+            if peer.session.is_open and self._driver.writers[peer.session].is_set():
+                peer.last_view = self._view(peer.session)
+            self._close(peer, _FINISHED if self._transformer.finished else _SHUT_DOWN)
 
     async def _broadcast(self, hello: pb.Hello, context: Context) -> None:
         driver, rights = self._driver, rights_of(context, self._tls)
@@ -77,6 +83,8 @@ class Streams:
             while await changed.wait() and session.is_open:
                 changed.clear()
                 await context.write(self._view(session))
+            if peer.last_view:
+                await context.write(peer.last_view)
         finally:
             self._close(peer)
         context.set_code(peer.ending[0])
@@ -89,6 +97,8 @@ class Streams:
                 self.counts["received_bytes"] += len(data)
                 message = _parse(data)
                 peer = peer or self._find(message.session, rights)
+                if self._transformer.finished:
+                    continue  # An error here could overtake the last view.
                 if peer is None or not peer.session.is_open:
                     await context.abort(*_CLOSED)
                 self._take(peer, message)

@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 import grpc
 import pytest
 
+from tests.processes import address_of, started, write_street
 from tests.street import at, clock_from, request, serving, transformer, until
 from valleyfill_client import connect
 from valleyfill_protos import limits
@@ -172,3 +173,19 @@ async def test_a_port_in_use_is_an_error_that_names_it():
         with pytest.raises(ListenError, match=f"{address}: address already in use"):
             async with listen(Driver(transformer(0)), address):
                 pass
+
+
+async def test_a_fixed_horizon_confirms_the_last_acknowledgement_and_then_ends_well(tmp_path):
+    flags = ("--once", "--expect", 1, "--listen", "127.0.0.1:0", "--out", tmp_path)
+    with started("serve", *write_street(tmp_path)[0], *flags) as server:
+        async with raw_session(address_of(server)) as (views, _, send):
+            await send(update=update())
+            while not (view := await views.read()).offers:
+                if view.HasField("round"):
+                    asked = {"negotiation": view.round.negotiation, "round": view.round.number}
+                    await send(answer=pb.Answer(**asked, starts=[40], stay=[1]))
+            (offer,) = view.offers
+            await send(update=update(sequence=2, start_s=offer.start_s, offer_seen=offer.number))
+            while (message := await views.read()) is not grpc.aio.EOF:
+                view = message
+            assert (view.heard, list(view.offers), await views.code()) == (2, [], Code.OK)
