@@ -5,7 +5,13 @@ from collections.abc import Collection
 from typing import Any
 
 import grpc
-from grpc_health.v1.health_pb2 import DESCRIPTOR, HealthCheckRequest, HealthCheckResponse
+from grpc_health.v1.health_pb2 import (
+    DESCRIPTOR,
+    HealthCheckRequest,
+    HealthCheckResponse,
+    HealthListRequest,
+    HealthListResponse,
+)
 
 from valleyfill_server.driver import Driver
 from valleyfill_server.rpc.streams import Context
@@ -22,6 +28,9 @@ class Health:
         codec = HealthCheckRequest.FromString, HealthCheckResponse.SerializeToString
         methods: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
             "Check": grpc.unary_unary_rpc_method_handler(self._check, *codec),
+            "List": grpc.unary_unary_rpc_method_handler(
+                self._list, HealthListRequest.FromString, HealthListResponse.SerializeToString
+            ),
             "Watch": grpc.unary_stream_rpc_method_handler(self._watch, *codec),
         }
         return grpc.method_handlers_generic_handler(SERVICE, methods)
@@ -30,6 +39,9 @@ class Health:
         if request.service not in self._services:
             await context.abort(grpc.StatusCode.NOT_FOUND, "no such service")
         return self._health(request.service)
+
+    async def _list(self, _: HealthListRequest, __: Context) -> HealthListResponse:
+        return HealthListResponse(statuses={name: self._health(name) for name in self._services})
 
     async def _watch(self, request: HealthCheckRequest, context: Context) -> None:
         """It ends with the driver, so that a watcher does not hold up the drain."""

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager, closing
 import grpc
 import pytest
 from google.protobuf.descriptor_pool import DescriptorPool
-from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
+from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse, HealthListRequest
 from grpc_health.v1.health_pb2_grpc import HealthStub
 from grpc_reflection.v1alpha.reflection_pb2 import ServerReflectionRequest
 from grpc_reflection.v1alpha.reflection_pb2_grpc import ServerReflectionStub
@@ -139,6 +139,15 @@ async def test_a_watcher_of_health_is_told_of_the_drain():
     async with channel:
         assert (await watch.read()).status == NOT_SERVING
         assert await watch.code() == grpc.StatusCode.OK
+
+
+async def test_health_lists_each_service_with_its_status():
+    names = "", "valleyfill.v1.Transformer", "valleyfill.v1.Operator"
+    async with operating() as (driver, channel):
+        for status in (SERVING, NOT_SERVING):
+            listed = (await HealthStub(channel).List(HealthListRequest())).statuses
+            assert {name: listed[name].status for name in listed} == dict.fromkeys(names, status)
+            driver.stop()
 
 
 async def test_health_knows_no_other_service():
