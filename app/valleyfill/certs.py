@@ -11,6 +11,7 @@ import os
 import re
 import secrets
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -20,7 +21,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from valleyfill.errors import InputError
+from valleyfill.errors import InputError, RunError
 from valleyfill_protos.limits import MAX_ID_BYTES
 from valleyfill_server.rpc.rights import Rights
 
@@ -34,6 +35,7 @@ MAX_RIGHTS_BYTES = 32_000
 
 _BACKDATED = timedelta(days=1)
 """So that a peer whose clock is behind accepts a new certificate."""
+_NEW_AUTHORITY = "make a new authority with `valleyfill certs init`"
 _NAME = re.compile(r"[A-Za-z0-9][\w.-]{0,63}", re.ASCII)
 _HOST = re.compile(r"[\w-]+(\.[\w-]+)*", re.ASCII)
 
@@ -60,6 +62,33 @@ def rights_for(patterns: Sequence[str], operator: bool) -> Rights:
     )
 
 
+def check_dates(folder: Path) -> None:
+    """No handshake can succeed unless the holder's certificate and an authority's are valid now."""
+    # What does not parse is left to gRPC, which takes more than this library does.
+    with suppress(ValueError):
+        authorities = x509.load_pem_x509_certificates((folder / "ca.pem").read_bytes())
+        _check_any_valid(folder / "ca.pem", authorities, _NEW_AUTHORITY)
+    with suppress(ValueError):
+        own = x509.load_pem_x509_certificate((folder / "cert.pem").read_bytes())
+        _check_any_valid(folder / "cert.pem", [own], "renew it with `valleyfill certs issue`")
+
+
+def _check_any_valid(path: Path, certificates: Sequence[x509.Certificate], remedy: str) -> None:
+    now = datetime.now(UTC)
+    if any(each.not_valid_before_utc <= now <= each.not_valid_after_utc for each in certificates):
+        return
+    newest = max(certificates, key=lambda each: each.not_valid_after_utc)
+    clock = f"this clock, which says {_minute(now)}"
+    if now < (since := newest.not_valid_before_utc):
+        raise RunError(f"{path} is not valid until {_minute(since)}; check {clock}")
+    until = _minute(newest.not_valid_after_utc)
+    raise RunError(f"{path} expired at {until}; {remedy}, or check {clock}")
+
+
+def _minute(time: datetime) -> str:
+    return time.isoformat(" ", "minutes")
+
+
 def check_server(folder: Path) -> None:
     """gRPC would serve with any certificate, and only the gateways would learn that it is bad."""
     path = folder / "cert.pem"
@@ -79,7 +108,7 @@ def check_server(folder: Path) -> None:
         log.warning(
             "gateways accept %s only until %s; renew it with `valleyfill certs issue --host`",
             path,
-            until.isoformat(" ", "minutes"),
+            _minute(until),
         )
 
 
@@ -119,6 +148,7 @@ class Authority:
         fits = key.public_key() == certificate.public_key()
         if not (fits and isinstance(key, ec.EllipticCurvePrivateKey)):
             raise InputError(f"ca.pem and ca-key.pem in {folder} are not a pair from `certs init`")
+        _check_any_valid(folder / "ca.pem", [certificate], _NEW_AUTHORITY)
         return cls(folder, key, certificate)
 
     def issue_server(self, name: str, hosts: Sequence[str], days: float = DAYS) -> Path:

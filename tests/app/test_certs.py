@@ -8,9 +8,11 @@ from cryptography.x509.verification import PolicyBuilder, Store
 from hypothesis import given
 from hypothesis import strategies as st
 
-from valleyfill.certs import Authority, check_server
+from tests import processes
+from valleyfill import certs as authority
+from valleyfill.certs import Authority, check_dates, check_server
 from valleyfill.cli import valleyfill
-from valleyfill.errors import InputError
+from valleyfill.errors import InputError, RunError
 from valleyfill_server.rpc.rights import Rights
 
 
@@ -105,3 +107,54 @@ def test_a_server_checks_its_own_certificate(pki, caplog):
     assert "renew it" in caplog.text
     with pytest.raises(InputError, match="a client's certificate"):
         check_server(pki / "operator")
+
+
+def spoiled(folder, monkeypatch, name, when):
+    """A server's folder in which one file is out of date."""
+
+    def make(maker, sound):
+        with monkeypatch.context() as patch:
+            if not sound and when == "early":
+                patch.setattr(authority, "_BACKDATED", timedelta(-1))
+            patch.setattr(authority, "AUTHORITY_DAYS", -0.5 if not sound and when == "late" else 9)
+            return maker(authority.AUTHORITY_DAYS)
+
+    issuer = make(lambda _: Authority.create(folder), name != "ca.pem")
+    return make(lambda days: issuer.issue_server("s", ["localhost"], days), name != "cert.pem")
+
+
+@pytest.mark.parametrize("name", ["cert.pem", "ca.pem"])
+@pytest.mark.parametrize(
+    ("when", "cause"), [("late", "expired at"), ("early", "is not valid until")]
+)
+@pytest.mark.parametrize("command", ["serve", "status", "fleet", "loadtest"])
+def test_a_command_ends_on_a_certificate_that_is_out_of_date(
+    tmp_path, monkeypatch, command, name, when, cause
+):
+    words = [command, "--tls", str(spoiled(tmp_path, monkeypatch, name, when))]
+    if command != "serve":
+        words += ["--server", processes.free_address()]
+    with pytest.raises(RunError, match=f"{name} {cause} .* this clock"):
+        CliRunner().invoke(valleyfill, words, catch_exceptions=False)
+
+
+def test_the_bridge_warns_of_it_and_serves_its_chargers(tmp_path, monkeypatch):
+    flags = (
+        "--tls",
+        spoiled(tmp_path, monkeypatch, "cert.pem", "early"),
+        "--listen",
+        "127.0.0.1:0",
+    )
+    with processes.started("ocpp", *flags, "--server", processes.free_address()) as bridge:
+        processes.wait_for(bridge, "warning: .*cert.pem is not valid until")
+        processes.wait_for(bridge, "listening")
+
+
+def test_an_expired_authority_issues_nothing_but_may_stand_beside_a_new_one(
+    pki, tmp_path, monkeypatch
+):
+    old = spoiled(tmp_path / "old", monkeypatch, "ca.pem", "late")
+    with pytest.raises(RunError, match=r"ca\.pem expired"):
+        certs("issue", old.parent, "g", "--operator")
+    (pki / "server/ca.pem").write_text((old / "ca.pem").read_text() + (pki / "ca.pem").read_text())
+    check_dates(pki / "server")

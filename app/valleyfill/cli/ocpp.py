@@ -77,7 +77,7 @@ def _wss(wss_cert: Path | None, wss_key: Path | None) -> ssl.SSLContext | None:
 
 @click.command()
 @option("--listen", type=ADDRESS, default="127.0.0.1:9000", help="For chargers.")
-@options.server
+@options.server_or_fallback
 @_site
 @_wss
 @option("--state", type=FILE, metavar="DIR", help="Keep transactions here, through a restart.")

@@ -1,6 +1,7 @@
 """Flags that several commands share. Each group reaches its command as one checked value."""
 
 import functools
+import logging
 import math
 from collections.abc import Callable
 from datetime import datetime
@@ -9,13 +10,15 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from valleyfill.errors import InputError
+from valleyfill.errors import InputError, RunError
 from valleyfill.inputs import BaseOptions, FleetOptions, TimeOptions, parse_time, parse_zone
 from valleyfill_protos.transport import TlsFiles, check_plain_text, split_address
 from valleyfill_server.machine.settings import METHODS, Settings
 
 if TYPE_CHECKING:
     from valleyfill.case import Sources
+
+log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -89,9 +92,14 @@ def time_of(flag: str, text: str, times: TimeOptions) -> datetime:
 def tls_for(address: str, folder: Path | None, insecure: bool) -> TlsFiles | None:
     try:
         check_plain_text(address, folder is not None, insecure)
-        return None if folder is None else TlsFiles.read(folder)
+        files = None if folder is None else TlsFiles.read(folder)
     except ValueError as error:
         raise InputError(str(error)) from None
+    if folder:
+        from valleyfill.certs import check_dates
+
+        check_dates(folder)
+    return files
 
 
 out = option("--out", type=FILE, default="out", metavar="DIR", help="Where the results go.")
@@ -148,15 +156,28 @@ def settings(method: Any, rounds: int | None, seed: int | None) -> Settings:
     return Settings(method=method, rounds=rounds, seed=seed)
 
 
-@group(
-    "server",
-    option("--server", type=ADDRESS, default=DEFAULT_ADDRESS, help="The transformer."),
-    security,
+_server_flags = stack(
+    option("--server", type=ADDRESS, default=DEFAULT_ADDRESS, help="The transformer."), security
 )
+
+
+@group("server", _server_flags)
 def server(server: str, tls: Path | None, insecure: bool) -> Any:
     from valleyfill.processes.gateways import Server
 
     tls_for(server, tls, insecure)
+    return Server(server, tls, insecure)
+
+
+@group("server", _server_flags)
+def server_or_fallback(server: str, tls: Path | None, insecure: bool) -> Any:
+    """For a gateway with real cars, which must charge even while no handshake can succeed."""
+    from valleyfill.processes.gateways import Server
+
+    try:
+        tls_for(server, tls, insecure)
+    except RunError as error:
+        log.warning("%s; meanwhile cars charge without the transformer", error)
     return Server(server, tls, insecure)
 
 

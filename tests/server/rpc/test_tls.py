@@ -144,4 +144,4 @@ async def test_the_ev_command_ends_on_an_expired_certificate(pki):
     async with server(pki) as (_, address):
         done = await asyncio.to_thread(valleyfill, *words, "--server", address)
     assert done.returncode == 1
-    assert done.stderr.endswith(f"error: the transformer at {address} refused: {NOT_OURS}\n")
+    assert done.stderr.startswith(f"error: {pki / 'expired/cert.pem'} expired at ")
