@@ -1,4 +1,5 @@
 import json
+import logging
 from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
@@ -17,6 +18,8 @@ from valleyfill.processes import process
 from valleyfill.processes.gateways import Server
 from valleyfill_protos.limits import MAX_EVS_PER_SERVER, MAX_GATEWAYS
 from valleyfill_server.machine.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 @options.group(
@@ -38,6 +41,10 @@ def _faults(delay: float, loss: float, churn: float, storm: bool) -> Faults:
 )
 def _server(server: str | None, tls: Path | None, insecure: bool) -> Server | None:
     if server is None:
+        if tls:
+            log.warning(
+                "--tls is unused without --server: its own server is plain text on loopback"
+            )
         return None
     options.tls_for(server, tls, insecure)
     return Server(server, tls, insecure)

@@ -6,13 +6,13 @@ import click
 from valleyfill.case import Sources
 from valleyfill.cli import options
 from valleyfill.cli.finish import progress
-from valleyfill.inputs.wording import count, quote
+from valleyfill.inputs.wording import count
 from valleyfill.outputs import check_writable
 from valleyfill.outputs.words import Summary
 from valleyfill.region.cases import read_cases
 from valleyfill.region.files import write_region
 from valleyfill.region.ranking import Ranking, plan_region
-from valleyfill.region.summary import abridged, describe, warnings_of
+from valleyfill.region.summary import describe, failures_of, warnings_of
 from valleyfill_server.machine.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -38,8 +38,7 @@ def region(sources: Sources, settings: Settings, scheduler: str | None, out: Pat
     summary = write_region(ranking, out)
     for warning in warnings_of(summary):
         log.warning("%s", warning)
-    failures = [f"{quote(name)} was not planned: {why}" for name, why in summary["failed"].items()]
-    for failure in abridged(failures, "failure"):
+    for failure in failures_of(summary):
         log.error("%s", failure)
     click.echo(describe(summary))
     click.echo(f"Results are in {out}; open {out / 'report.html'}.")

@@ -30,7 +30,7 @@ def on_cluster(jobs: Mapping[str, Job[T]], address: str) -> Generator[tuple[str,
             return result
 
         deadly = Failure("each Dask worker that took it died")
-        lost = Failure(f"lost the Dask scheduler at {address}")
+        lost = Failure(str(cluster.lost(address)))
         if not client.nthreads():
             log.warning("the Dask cluster at %s has no workers; waiting for one", address)
         futures = {name: client.submit(job, pure=False) for name, job in jobs.items()}

@@ -50,10 +50,22 @@ def warnings_of(summary: Summary) -> list[str]:
         for warning in own["warnings"]:
             names[warning].append(quote(name))
     warnings = [f"{first_few(whose, ', ')}: {warning}" for warning, whose in names.items()]
-    return abridged(warnings, "warning")
+    return _abridged(warnings, "warning")
 
 
-def abridged(messages: list[str], noun: str) -> list[str]:
+def failures_of(summary: Summary) -> list[str]:
+    """The first few. A cause that many transformers share comes once."""
+    names = defaultdict[str, list[str]](list)
+    for name, cause in summary["failed"].items():
+        names[cause].append(quote(name))
+    failures = [
+        f"{first_few(whose, ', ')} {'were' if whose[1:] else 'was'} not planned: {cause}"
+        for cause, whose in names.items()
+    ]
+    return _abridged(failures, "failure")
+
+
+def _abridged(messages: list[str], noun: str) -> list[str]:
     rest = len(messages) - MOST_WARNINGS
     more = [f"summary.json has {count(rest, f'more {noun}')}"] if rest > 0 else []
     return messages[:MOST_WARNINGS] + more

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import re
 import signal
@@ -7,15 +8,26 @@ from dataclasses import replace
 from datetime import timedelta
 from types import SimpleNamespace
 
+import dask
 import psutil
 import pytest
+from click.testing import CliRunner
 
 from tests import street
 from tests.cluster import local_cluster
-from tests.processes import address_of, free_address, rows_of, started, valleyfill, write_street
+from tests.processes import (
+    address_of,
+    free_address,
+    rows_of,
+    started,
+    valleyfill,
+    wait_for,
+    write_street,
+)
 from valleyfill import example
+from valleyfill.cli.loadtest import loadtest
 from valleyfill.errors import InputError, RunError
-from valleyfill.loadtest.crew import Crew
+from valleyfill.loadtest.crew import Crew, dask_crew
 from valleyfill.loadtest.gateway import Faults, Traffic
 from valleyfill.loadtest.generator import generate, is_feasible
 from valleyfill.loadtest.report import count_disputed, describe, is_generator_bound
@@ -145,15 +157,77 @@ async def test_the_stays_fit_the_short_horizon_of_a_server_that_plans_once(tmp_p
         assert report.server_peak_mib > 0
 
 
-def test_a_dask_cluster_runs_a_process_on_each_worker():
+@pytest.fixture(scope="module")
+def cluster():
     with local_cluster(workers=2) as cluster:
-        flags = ("--evs", 12, "--connections", 4, "--round-timeout", 60)
-        done = valleyfill("loadtest", *flags, "--scheduler", cluster.scheduler_address)
-        with cluster.get_client() as client:
-            tasks = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        yield cluster
+
+
+def test_a_dask_cluster_runs_a_process_on_each_worker(cluster):
+    flags = ("--evs", 12, "--connections", 4, "--round-timeout", 60)
+    done = valleyfill("loadtest", *flags, "--scheduler", cluster.scheduler_address)
+    with cluster.get_client() as client:
+        tasks = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert done.returncode == 0, done.stderr
     assert re.search(r"Plans +12 scheduled\nCheck +passed", done.stdout)
     assert list(tasks.values()) == [1, 1]
+
+
+def stuck_on(cluster, address):
+    """A load test that would not end by itself."""
+    flags = ("--server", address, "--evs", 6, "--connections", 2, "--loss", 1)
+    return started("loadtest", *flags, "--scheduler", cluster.scheduler_address)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a signal")
+async def test_after_an_early_ctrl_c_no_dask_worker_goes_on_to_plug_evs_in(cluster):
+    async with street.serving(time.time, round_timeout_s=60) as (driver, address):
+        with stuck_on(cluster, address) as test:
+            await asyncio.to_thread(wait_for, test, "gateways")
+            test.send_signal(signal.SIGINT)
+            assert await asyncio.to_thread(test.wait) == 130
+        workers = [psutil.Process(nanny.pid) for nanny in cluster.workers.values()]
+        assert [child for worker in workers for child in worker.children()] == []
+        assert driver.transformer.roster.evs == {}
+
+
+async def test_a_scheduler_that_stops_is_one_message_and_leaves_no_ev(cluster):
+    """The last test of the cluster, since it ends it."""
+    lost = f"error: lost the Dask scheduler at {cluster.scheduler_address}\n"
+    async with street.serving(time.time, round_timeout_s=60) as (driver, address):
+        evs = driver.transformer.roster.evs
+        with stuck_on(cluster, address) as test:
+            await street.until(driver, lambda: len(evs) == 6)
+            await asyncio.to_thread(cluster.sync, cluster.scheduler.close)
+            _, errors = await asyncio.to_thread(test.communicate)
+        assert evs == {}
+    with dask.config.set({"distributed.comm.timeouts.connect": "0.1s"}):
+        await asyncio.to_thread(cluster.close)  # It would call the scheduler for 30 s.
+    assert test.returncode == 1
+    assert errors.endswith(lost) and "Traceback" not in errors
+
+
+@pytest.mark.parametrize(
+    ("address", "advice"),
+    [
+        ("tcp://127.0.0.1:abc", "form tcp://HOST:PORT$"),
+        ("127.0.0.1:99999", "form tcp://HOST:PORT$"),
+        ("", "form tcp://HOST:PORT$"),
+        ("tls://127.0.0.1", "form tls://HOST:PORT$"),
+        ("tsl://127.0.0.1:1", "form tls://HOST:PORT or"),
+        ("tls://127.0.0.1:1", "needs certificates in Dask's settings"),
+    ],
+)
+def test_a_bad_scheduler_is_refused_before_dask_can_hang_on_it(address, advice, monkeypatch):
+    monkeypatch.setattr("distributed.Client", lambda *_, **__: pytest.fail("it went on"))
+    with pytest.raises(InputError, match=advice), dask_crew(address):
+        pass
+
+
+def test_tls_without_a_server_is_warned_of(tmp_path, caplog):
+    words = ["--tls", str(tmp_path), "--evs=1", "--connections=2"]  # Which ends it early.
+    CliRunner().invoke(loadtest, words)
+    assert "--tls is unused without --server" in caplog.text
 
 
 async def test_workers_elsewhere_need_a_server_that_they_can_reach():

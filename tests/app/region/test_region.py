@@ -30,6 +30,7 @@ from valleyfill.region.cases import read_cases
 from valleyfill.region.jobs import Failure
 from valleyfill.region.local import in_processes
 from valleyfill.region.remote import on_cluster
+from valleyfill.region.summary import failures_of
 
 FLEET = ["transformer", "ev_id", "plug_in", "deadline", "energy_kwh", "power_kw"]
 MARKUP, FORMULA, PATH = "<img src=x onerror=alert(1)></script>", '=1+1,"x"', "../../escaped"
@@ -324,6 +325,14 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r"pip install 'valleyfill\[dask\]'"), connect("unused"):
         pass
+
+
+def test_a_cause_that_many_transformers_share_is_one_message():
+    failed = {"a": "torn"} | dict.fromkeys("bcdef", "lost the scheduler")
+    assert failures_of({"failed": failed}) == [
+        '"a" was not planned: torn',
+        '"b", "c", "d", and 2 more were not planned: lost the scheduler',
+    ]
 
 
 def test_an_unreachable_scheduler_is_named(flags, tmp_path):
