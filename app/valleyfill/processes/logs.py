@@ -40,7 +40,8 @@ def printable(text: str) -> str:
 
 
 def _trace(formatter: logging.Formatter, record: logging.LogRecord) -> str:
-    return f"\n{formatter.formatException(record.exc_info)}" if record.exc_info else ""
+    lines = formatter.formatException(record.exc_info).split("\n") if record.exc_info else []
+    return "".join(f"\n{printable(line)}" for line in lines)
 
 
 def _install(formatter: logging.Formatter, level: int) -> None:

@@ -31,3 +31,14 @@ except KeyboardInterrupt:
 def test_one_ctrl_c_unwinds_and_a_second_ends_the_process(times, status, said):
     done = subprocess.run([sys.executable, "-c", BUSY, str(times)], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (status, said, "")
+
+
+def test_a_traceback_in_the_log_has_no_raw_control_character():
+    program = """
+import logging
+from valleyfill.processes import logs
+logs.to_terminal()
+logging.error("%s", "a\\x07", exc_info=ValueError("b\\x1b[2J"))
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
+    assert done.stderr.splitlines() == [rb"error: a\x07", rb"ValueError: b\x1b[2J"]
