@@ -29,7 +29,17 @@ _LAUNCHER = """
 import pathlib, runpy, sys, time
 lead, real = pathlib.Path(sys.argv.pop(1)), time.time
 time.time = lambda: real() + int(lead.read_bytes())
+{before}
 runpy.run_module("valleyfill", run_name="__main__")
+"""
+# At a second each, the server's idle pauses would be half of the time that these tests take.
+_BRISK = """
+from valleyfill.online import reloading
+from valleyfill_server.machine.settings import Settings
+from valleyfill_server.monitor import monitor
+reloading.POLL_S /= 10
+monitor.LOG_EVERY_S /= 10
+Settings.__init__.__kwdefaults__["gather_s"] /= 10
 """
 
 
@@ -104,7 +114,9 @@ class Rig(AsyncExitStack):
         return process
 
     async def command(self, *words, env=None):
-        return await self.python(_LAUNCHER, "lead", *words, env=env)
+        """`env` is for the first release."""
+        before = _BRISK if words[0] == "serve" and env is None else ""
+        return await self.python(_LAUNCHER.format(before=before), "lead", *words, env=env)
 
     async def serve(self, *flags, env=None):
         """On `base.csv`, and each time at the same address."""
