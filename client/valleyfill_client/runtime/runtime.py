@@ -11,6 +11,7 @@ from typing import Any
 from valleyfill_client.errors import ClosedError, GatewayError, RefusedError, StateFileError
 from valleyfill_client.machine.job import Job
 from valleyfill_client.machine.machine import GatewayMachine
+from valleyfill_client.runtime import blas
 from valleyfill_client.runtime.link import Link
 from valleyfill_client.runtime.state_file import StateFile
 from valleyfill_protos.clocks import Clocks
@@ -155,7 +156,7 @@ class Runtime:
 
     async def _do(self, job: Job[Any]) -> None:
         try:
-            job.finish(await asyncio.to_thread(job.run), self.clock())
+            job.finish(await asyncio.to_thread(blas.one_thread()(job.run)), self.clock())
         except Exception:  # Whatever it was, a new session begins afresh.
             log.exception("a job failed")
             self.machine.drop_job()
