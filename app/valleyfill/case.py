@@ -24,7 +24,7 @@ from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
 from valleyfill_core.series import Daily, Series
 from valleyfill_core.shape import overlaps
-from valleyfill_server.machine.forecast import Forecast, Part
+from valleyfill_server.machine.forecast import Forecast, Goal, Part
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +36,7 @@ class Sources:
     files: dict[Part, Path] = field(default_factory=dict)
     limit_kw: float | None = None
     price_weight: float = 0.5
+    goal: Goal = "flat"
     fleet: Path | None = None
     start: datetime | None = None
     hours: float | None = None
@@ -62,7 +63,7 @@ class Sources:
         if self.limit_kw is not None:
             parts["limit"] = Daily.constant(self.limit_kw)
         try:
-            return Forecast(parts, self.price_weight, files["base"].zone)
+            return Forecast(parts, self.price_weight, files["base"].zone, goal=self.goal)
         except ValueError as error:
             names = ", ".join(file.name for file in files.values())
             raise InputError(f"{error}; check the values and units in {names}") from None

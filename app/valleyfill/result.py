@@ -1,6 +1,6 @@
 """All that a command has found out, from which its files and its summary are made."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 
@@ -40,6 +40,10 @@ class Result:
     """For a replay: the plan made with every arrival known."""
     negotiations: int = 1
     rounds: int = 0
+    throttled: Set[str] = frozenset()
+    """The ids of the throttled EVs."""
+    most_kwh: float | None = None
+    """Under a limit: no plan could deliver more. This is proven."""
 
     @property
     def total_kw(self) -> Floats:
@@ -69,4 +73,6 @@ def result_of(
         outcome=outcome,
         requests=requests,
         rounds=rounds,
+        throttled={ev.declared.ev_id for ev in evs if ev.declared.throttle},
+        most_kwh=outcome.most_kwh if outcome else None,
     )

@@ -17,6 +17,8 @@ class Status(StrEnum):
     """The limit leaves no room for it."""
     DROPPED = "dropped"
     """Its proposals did not reach the transformer in time."""
+    CURTAILED = "curtailed"
+    """It is throttled, and a limit lets it have only part of what its stay would."""
 
 
 class Origin(StrEnum):
@@ -35,7 +37,7 @@ class Plan:
     status: Status
     start: datetime | None
     end: datetime | None
-    """When it should have `energy_kwh`. This is no order to stop."""
+    """When it should have `energy_kwh`. Unless it is throttled, this is no order to stop."""
     power_kw: float
     energy_kwh: float
     """What the plan delivers by the deadline."""
@@ -43,6 +45,8 @@ class Plan:
     origin: Origin = Origin.TRANSFORMER
     hold_until: datetime | None = None
     """For an unplaced EV on a live transformer: wait until then, unless a newer plan comes."""
+    profile: tuple[tuple[datetime, float], ...] = ()
+    """The kW from each time to the next, ending with 0. For a throttled EV it is an order."""
 
     def __reduce__(self) -> tuple[object, ...]:
         """Like a request's, for speed."""

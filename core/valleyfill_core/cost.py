@@ -40,6 +40,12 @@ class Quadratic:
         return 2 * (total_kw - self.target_kw + self.tilt_kw)
 
 
+def haste_tilt_kw(residual_kw: Floats, ev_mean_kw: float) -> Floats:
+    """Time as a load. Each slot is dearer than the one before, even if that has all the energy."""
+    slots = len(residual_kw)
+    return np.asarray(np.arange(slots) * float(np.ptp(residual_kw) + ev_mean_kw * slots))
+
+
 def price_tilt_kw(prices: Floats, weight: float, residual_kw: Floats, ev_mean_kw: float) -> Floats:
     """Prices as a load. At weight 0.5, one standard deviation of price is one of load.
 

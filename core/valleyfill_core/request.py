@@ -8,6 +8,15 @@ from operator import attrgetter
 MAX_POWER_KW = 10_000.0
 MAX_ENERGY_KWH = 100_000.0
 MAX_ID_BYTES = 128
+THROTTLE_RANGES = {
+    "min_power_kw": (0, MAX_POWER_KW),
+    "power_step_kw": (0, MAX_POWER_KW),
+    "max_pauses": (0, 1_000_000),
+    "first_kwh": (0, MAX_ENERGY_KWH),
+    "finish_early": (0, 1),
+    "priority": (0.001, 1000),
+}
+_THROTTLING, _UNTHROTTLED = attrgetter(*THROTTLE_RANGES), (None, 0, 0, 0, 0, 1)
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +45,12 @@ class Request:
     """One EV's stay. It draws `power_kw` without a break until it has `energy_kwh`.
 
     With a `curve` it follows that instead, capped at `power_kw`. `start_delay_s` is the most by
-    which its charger may put off a start. Raises `ValueError` for a request that can't be used.
+    which its charger may put off a start.
+
+    With `min_power_kw` it is throttled: it draws anything from that to `power_kw`, or nothing.
+    The fields after that one count only then, and the two before it are dropped.
+
+    Raises `ValueError` for a request that can't be used.
     """
 
     ev_id: str
@@ -46,6 +60,16 @@ class Request:
     power_kw: float
     curve: Curve | None = None
     start_delay_s: float = 0.0
+    min_power_kw: float | None = None
+    power_step_kw: float = 0.0
+    """Each power is a multiple of this, or is `power_kw`."""
+    max_pauses: int = 0
+    first_kwh: float = 0.0
+    """This much is wanted as soon as can be."""
+    finish_early: float = 0.0
+    """This share of the stay, at its end, is only for energy that does not fit before."""
+    priority: float = 1.0
+    """When energy is scarce, what it misses weighs this much."""
 
     def __post_init__(self) -> None:
         if not 0 < len(self.ev_id.encode()) <= MAX_ID_BYTES:
@@ -68,7 +92,21 @@ class Request:
             )
         if not 0 <= self.start_delay_s <= 3600:
             raise ValueError(f"the start delay must be 0 to 3,600 s, not {self.start_delay_s:g}")
+        if (values := _THROTTLING(self)) != _UNTHROTTLED:
+            for name, value in zip(THROTTLE_RANGES, values, strict=True):
+                check_throttling(name, value or 0)
+        if self.min_power_kw is not None and (self.curve or self.start_delay_s):
+            object.__setattr__(self, "curve", None)
+            object.__setattr__(self, "start_delay_s", 0.0)
 
     def __reduce__(self) -> tuple[object, ...]:
         """Fleets travel to worker processes, and a dataclass's own pickling is slow."""
         return type(self), attrgetter(*self.__match_args__)(self)
+
+
+def check_throttling(name: str, value: float) -> None:
+    least, most = THROTTLE_RANGES[name]
+    if not least <= value <= most:
+        raise ValueError(f"{name} must be {least:,g} to {most:,.0f}, not {value:g}")
+    if name == "max_pauses" and value != int(value):
+        raise ValueError(f"{name} must be a whole number, not {value:g}")

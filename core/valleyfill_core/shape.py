@@ -1,20 +1,23 @@
 """From a request to slots: the shape of its charge, and the starts that its window allows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import chain
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from valleyfill_core.arrays import Floats, Ints
+from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import MAX_SLOTS, Grid
+from valleyfill_core.ragged import Ragged
 from valleyfill_core.request import Curve, Request
 
 _CRUMB = 1e-9
 """A share of a slot that is only the rounding of a division."""
+Period = tuple[int, int, int]
+"""Its first slot, the slot after its last, and its watts."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,10 +27,20 @@ class Shape:
     mean_w: tuple[int, ...]
     """The mean power in each slot from the start. Empty for a charge without energy."""
     peak_w: int
-    """The most that it draws. The limit counts this in every slot, even a partial one."""
+    """The most that it draws."""
+    last_w: int | None = None
+    """For a throttled EV's profile: its power in the last slot, of which it may need only part."""
 
     def __len__(self) -> int:
         return len(self.mean_w)
+
+    def periods(self) -> list[Period]:
+        """What the limit counts. For the paper's EV that is its peak, in every slot."""
+        if not self.mean_w:
+            return []
+        if self.last_w is None:
+            return [(0, len(self.mean_w), self.peak_w)]
+        return periods_of((*self.mean_w[:-1], self.last_w))
 
     def delayed(self, share: float) -> "Shape":
         """The shape of a charge that begins `share` of a slot after the slot does."""
@@ -37,31 +50,24 @@ class Shape:
         return Shape(tuple(spread.tolist()), self.peak_w)
 
 
-class Shapes:
-    """Many shapes, end to end in one array. Watts are whole, so every sum of them is exact."""
+def periods_of(watts: Iterable[int], first: int = 0) -> list[Period]:
+    """The stretches of one power, other than 0."""
+    periods = []
+    for power_w, slots in groupby(watts):
+        end = first + len([*slots])
+        if power_w:
+            periods.append((first, end, power_w))
+        first = end
+    return periods
+
+
+class Shapes(Ragged):
+    """The mean power of many shapes, and the peak of each."""
 
     def __init__(self, shapes: Sequence[Shape]) -> None:
-        self.lengths = np.array([len(shape) for shape in shapes], dtype=np.int64)
+        means = Ragged.of([shape.mean_w for shape in shapes])
+        super().__init__(means.lengths, means.flat_w)
         self.peaks_w = np.array([shape.peak_w for shape in shapes], dtype=float)
-        self.begins = np.cumsum(self.lengths) - self.lengths
-        self.flat_w = np.fromiter(chain.from_iterable(s.mean_w for s in shapes), dtype=float)
-
-    def __len__(self) -> int:
-        return len(self.lengths)
-
-    def load_w(self, starts: Ints, slots: int) -> Floats:
-        """The mean load in each slot. A negative start is none; what overruns the end is cut."""
-        shifts = np.where(starts < 0, slots, starts) - self.begins
-        at = np.repeat(shifts, self.lengths) + np.arange(len(self.flat_w))
-        return np.bincount(at, self.flat_w, slots)[:slots].astype(float)
-
-    def drawn_w(self, starts: Ints, slots: int) -> Floats:
-        """The load as the limit counts it."""
-        placed = starts >= 0
-        begins, peaks_w = starts[placed], self.peaks_w[placed]
-        rises = np.bincount(begins, peaks_w, slots)[:slots]
-        falls = np.bincount(begins + self.lengths[placed], peaks_w, slots)[:slots]
-        return np.cumsum(rises - falls, dtype=float)
 
 
 class Window(NamedTuple):
@@ -110,6 +116,15 @@ def energy_within(request: Request, seconds: float) -> float:
     return float(np.interp(seconds, times_s, delivered_kwh))
 
 
+def steps(request: Request, seconds: float) -> list[tuple[float, float]]:
+    """The kW of a charge that lasts so long, from each time after its start on."""
+    if request.curve is None:
+        return [(0.0, request.power_kw)]
+    times_s, _, powers_kw = _progress(request.curve, request.power_kw, request.energy_kwh)
+    changes = (times_s[:-1] < seconds) & (np.diff(powers_kw, prepend=-1) != 0)
+    return list(zip(times_s[:-1][changes].tolist(), powers_kw[changes].tolist(), strict=True))
+
+
 def shape_of(request: Request, slot_s: int, energy_kwh: float) -> Shape:
     """The shape of the first `energy_kwh` of a request, with empty slots for its start delay."""
     seconds = min(duration_s(request, energy_kwh), (MAX_SLOTS - 60) * slot_s)
@@ -124,8 +139,8 @@ def shape_of(request: Request, slot_s: int, energy_kwh: float) -> Shape:
     edges_s = np.minimum(np.arange(slots + 1) * slot_s, seconds)
     mean_w = np.rint(np.diff(np.interp(edges_s, times_s, delivered_kwh)) * 3.6e6 / slot_s)
     mean_w[0] = max(mean_w[0], 1)
-    steps = int(np.searchsorted(times_s, seconds * (1 - 1e-12)))
-    peak_w = max(round(powers_kw[: max(1, steps)].max() * 1000), int(mean_w.max()))
+    count = int(np.searchsorted(times_s, seconds * (1 - 1e-12)))
+    peak_w = max(round(powers_kw[: max(1, count)].max() * 1000), int(mean_w.max()))
     return Shape(tuple(mean_w.astype(int).tolist()), peak_w)
 
 

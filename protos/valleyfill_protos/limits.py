@@ -16,6 +16,8 @@ MAX_ID_BYTES = 128
 MAX_SLOTS = 10_000
 MAX_SLOT_S = 86_400
 MAX_POWER_W = 10_000_000
+MAX_ENERGY_WH = 1e12
+PRIORITIES = 0.001, 1000
 MAX_TIME_S = 2.3e11
 """The year 9258, which `datetime` can still hold."""
 MAX_SIGNAL = 1e40

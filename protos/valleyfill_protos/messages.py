@@ -1,5 +1,6 @@
 """The protocol's messages as plain values. `v1/transformer.proto` documents every field."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
@@ -39,6 +40,15 @@ class Offer(NamedTuple):
     verdict: Verdict
     start_s: float | None = None
     hold_until_s: float | None = None
+    shape_w: tuple[int, ...] = ()
+    forced: bool = False
+
+
+class Profiles(NamedTuple):
+    """Slot by slot, and end to end. The wire has them as periods."""
+
+    lengths: Ints
+    flat_w: Floats
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -54,6 +64,9 @@ class Round:
     probe: Floats | None = None
     remark_4: bool = False
     seed: int | None = None
+    worth_w: float = 0.0
+    past: float = 0.0
+    cut: Floats | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,6 +89,18 @@ class View:
     accepted: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     offers: tuple[Offer, ...] = ()
     room: Room | None = None
+    profiles: Profiles | None = None
+    throttles: bool = True
+
+
+class Terms(NamedTuple):
+    """The message `Throttle`."""
+
+    least_w: int
+    step_w: float
+    wanted_wh: float
+    lacking_wh: float
+    priority: float
 
 
 class Declaration(NamedTuple):
@@ -89,6 +114,18 @@ class Declaration(NamedTuple):
     urgent_s: float | None = None
     offer_seen: int = 0
     left: bool = False
+    throttle: Terms | None = None
+
+    @property
+    def wants_energy(self) -> bool:
+        return bool(self.shape_w or (self.throttle and self.throttle.lacking_wh > 0))
+
+
+class Charge(NamedTuple):
+    """One plan of an EV. The shape is that of a declaration."""
+
+    start_s: float
+    shape_w: tuple[int, ...]
 
 
 class Clock(NamedTuple):
@@ -110,6 +147,10 @@ class Answer:
     starts: Ints
     stay: Floats
     cheapest: Ints
+    profiles: Profiles | None = None
+    gains: Floats | None = None
+    cheapest_w: Floats | None = None
+    in_cut: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -118,3 +159,9 @@ class Reply:
     update: Update | None = None
     answer: Answer | None = None
     working: bool = False
+
+
+def shared(watts: Sequence[int]) -> tuple[int, ...]:
+    """A shape in which equal entries are one object. That saves most of its memory."""
+    objects = dict(zip(watts, watts, strict=True))
+    return tuple(map(objects.__getitem__, watts))

@@ -3,32 +3,29 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from valleyfill_protos import limits
+from valleyfill_protos import checks, limits
+from valleyfill_protos.checks import check, within
 from valleyfill_protos.messages import (
     Answer,
     Clock,
     Declaration,
-    Floats,
     GridFields,
-    Ints,
     Offer,
-    OverLimitError,
-    ProtocolError,
     Reply,
     Room,
     Round,
+    Terms,
     Update,
     Verdict,
     View,
+    shared,
 )
+from valleyfill_protos.profiles import decode_profiles, encode_profiles
 from valleyfill_protos.v1 import transformer_pb2 as pb
 
-_Number = TypeVar("_Number", np.int64, np.float64)
 _VERDICTS = {verdict.value: verdict for verdict in Verdict}
 
 
@@ -43,6 +40,8 @@ def encode_view(view: View) -> bytes:
         accepted=view.accepted.tolist(),
         offers=map(encode_offer, view.offers),
         room=_encode_room(view.room) if view.room else None,
+        throttles=view.throttles,
+        profiles=encode_profiles(view.profiles) if view.profiles else None,
     ).SerializeToString()
     # Protobuf merges messages that are joined, so the round is serialised once for all gateways.
     return own + _encode_round(view.round) if view.round else own
@@ -50,19 +49,21 @@ def encode_view(view: View) -> bytes:
 
 def decode_view(view: pb.View) -> View:
     round_ = _decode_round(view.round.SerializeToString()) if view.HasField("round") else None
-    accepted = _slots(view.accepted, "accepted")
-    _check(len(accepted) == len(view.ev_ids), "accepted and ev_ids differ in length")
+    accepted = checks.slots(view.accepted, "accepted")
+    check(len(accepted) == len(view.ev_ids), "accepted and ev_ids differ in length")
     return View(
         view.session,
         view.sequence,
         _decode_grid(view.grid),
-        _time(view.now_s) if view.HasField("now_s") else None,
+        checks.time(view.now_s) if view.HasField("now_s") else None,
         view.heard,
         round_,
         view.ev_ids[:],
         accepted,
         tuple(map(decode_offer, view.offers)),
         _decode_room(view.room, view.grid.slots) if view.HasField("room") else None,
+        decode_profiles(view.profiles, len(accepted)) if view.HasField("profiles") else None,
+        view.throttles,
     )
 
 
@@ -74,10 +75,7 @@ def encode_reply(reply: Reply) -> pb.Reply:
         if update.clock:
             message.update.clock.ahead_s, message.update.clock.agreed = update.clock
     if answer := reply.answer:
-        message.answer.negotiation, message.answer.round = answer.negotiation, answer.round
-        message.answer.starts.extend(answer.starts.tolist())
-        message.answer.stay.extend(answer.stay.tolist())
-        message.answer.cheapest.extend(answer.cheapest.tolist())
+        _encode_answer(answer, message.answer)
     return message
 
 
@@ -98,18 +96,22 @@ def encode_offer(offer: Offer) -> pb.Offer:
         verdict=pb.Verdict.ValueType(offer.verdict),
         start_s=offer.start_s,
         hold_until_s=offer.hold_until_s,
+        shape_w=offer.shape_w,
+        forced=offer.forced,
     )
 
 
 def decode_offer(offer: pb.Offer) -> Offer:
-    _check(offer.verdict in _VERDICTS, "an offer has no known verdict")
+    check(offer.verdict in _VERDICTS, "an offer has no known verdict")
     return Offer(
         offer.ev_id,
         offer.revision,
         offer.number,
         _VERDICTS[offer.verdict],
-        _time(offer.start_s) if offer.HasField("start_s") else None,
-        _time(offer.hold_until_s) if offer.HasField("hold_until_s") else None,
+        checks.time(offer.start_s) if offer.HasField("start_s") else None,
+        checks.time(offer.hold_until_s) if offer.HasField("hold_until_s") else None,
+        _decode_shape(offer.shape_w) if offer.shape_w else (),
+        offer.forced,
     )
 
 
@@ -125,42 +127,62 @@ def encode_declaration(declared: Declaration) -> pb.Vehicle:
         urgent_s=declared.urgent_s,
         offer_seen=declared.offer_seen,
         left=declared.left,
+        throttle=pb.Throttle(**declared.throttle._asdict()) if declared.throttle else None,
     )
 
 
 def decode_declaration(declared: pb.Vehicle) -> Declaration:
     ev_id, peak_w, short_wh = declared.ev_id, declared.peak_w, declared.short_wh
-    _check(0 < len(ev_id.encode()) <= limits.MAX_ID_BYTES, "an id is empty or too long")
-    _within(len(sent_w := declared.shape_w), limits.MAX_SLOTS, "slots in a shape")
-    _within(peak_w, limits.MAX_POWER_W, "watts for one EV")
-    # Most entries of a shape are its peak. Sharing that one object saves most of a shape's memory.
-    shape_w = tuple([peak_w if watts == peak_w else watts for watts in sent_w[:]])
-    _check(not shape_w or 0 < max(shape_w) <= peak_w, "a shape is zero or above its peak")
-    _check(0 <= short_wh < math.inf, "short_wh is negative or not finite")
+    check(0 < len(ev_id.encode()) <= limits.MAX_ID_BYTES, "an id is empty or too long")
+    within(peak_w, limits.MAX_POWER_W, "watts for one EV")
+    shape_w, throttled = _decode_shape(declared.shape_w), declared.HasField("throttle")
+    check(not shape_w or 0 < max(shape_w) <= peak_w, "a shape is zero or above its peak")
+    check(0 <= short_wh < math.inf, "short_wh is negative or not finite")
+    if throttled:
+        check(bool(shape_w) == declared.HasField("start_s"), "a profile and its start go together")
+        check(not declared.HasField("urgent_s"), "a throttled EV is never urgent")
     return Declaration(
         ev_id,
         declared.revision,
         shape_w,
         peak_w,
         short_wh,
-        _time(declared.start_s) if declared.HasField("start_s") else None,
+        checks.time(declared.start_s) if declared.HasField("start_s") else None,
         declared.pinned,
-        _time(declared.urgent_s) if declared.HasField("urgent_s") else None,
+        checks.time(declared.urgent_s) if declared.HasField("urgent_s") else None,
         declared.offer_seen,
         declared.left,
+        _decode_terms(declared.throttle, peak_w) if throttled else None,
     )
+
+
+def _decode_shape(sent_w: Sequence[int]) -> tuple[int, ...]:
+    within(len(sent_w), limits.MAX_SLOTS, "slots in a shape")
+    return shared(sent_w[:])
+
+
+def _decode_terms(sent: pb.Throttle, peak_w: int) -> Terms:
+    terms = Terms(sent.least_w, sent.step_w, sent.wanted_wh, sent.lacking_wh, sent.priority)
+    check(0 < terms.least_w <= peak_w, "least_w is zero or above peak_w")
+    check(1 <= terms.step_w <= limits.MAX_POWER_W, "step_w is out of range")
+    check(0 <= terms.wanted_wh <= limits.MAX_ENERGY_WH, "wanted_wh is out of range")
+    check(abs(terms.lacking_wh) <= limits.MAX_ENERGY_WH, "lacking_wh is out of range")
+    check(
+        limits.PRIORITIES[0] <= terms.priority <= limits.PRIORITIES[1], "priority is out of range"
+    )
+    return terms
 
 
 def _decode_update(update: pb.Update) -> Update:
     # An update may name as many EVs that have left as it names present ones.
-    _within(len(update.vehicles), 2 * limits.MAX_EVS_PER_GATEWAY, "EVs in one update")
+    within(len(update.vehicles), 2 * limits.MAX_EVS_PER_GATEWAY, "EVs in one update")
     sent = update.vehicles[:]
     shape_slots = sum([len(declared.shape_w) for declared in sent])
-    _within(shape_slots, limits.MAX_SHAPE_SLOTS_PER_GATEWAY, "shape slots in one update")
+    within(shape_slots, limits.MAX_SHAPE_SLOTS_PER_GATEWAY, "shape slots in one update")
     declarations = tuple(map(decode_declaration, sent))
-    _check(len({v.ev_id for v in declarations}) == len(declarations), "an update names an EV twice")
+    check(len({v.ev_id for v in declarations}) == len(declarations), "an update names an EV twice")
     clock = Clock(update.clock.ahead_s, update.clock.agreed) if update.HasField("clock") else None
-    _check(not clock or abs(clock.ahead_s) <= limits.MAX_TIME_S, "a clock is out of range")
+    check(not clock or abs(clock.ahead_s) <= limits.MAX_TIME_S, "a clock is out of range")
     return Update(update.sequence, declarations, clock)
 
 
@@ -174,17 +196,38 @@ def _encode_room(room: Room) -> pb.Room:
 
 
 def _decode_room(room: pb.Room, slots: int) -> Room:
-    free_w = _per_slot(room.free_w, "free_w", slots)
+    free_w = checks.per_slot(room.free_w, "free_w", slots)
     return Room(tuple(free_w.tolist()), room.queue_evs, room.queue_peak_w, room.queue_slots)
 
 
+def _encode_answer(answer: Answer, message: pb.Answer) -> None:
+    message.negotiation, message.round = answer.negotiation, answer.round
+    message.starts.extend(answer.starts.tolist())
+    message.stay.extend(answer.stay.tolist())
+    message.cheapest.extend(answer.cheapest.tolist())
+    message.in_cut = answer.in_cut
+    if answer.profiles and answer.gains is not None:
+        message.profiles.CopyFrom(encode_profiles(answer.profiles))
+        message.gains.extend(answer.gains.tolist())
+    if answer.cheapest_w is not None:
+        message.cheapest_w.extend(answer.cheapest_w.tolist())
+
+
 def _decode_answer(answer: pb.Answer) -> Answer:
-    starts = _slots(answer.starts, "starts")
-    cheapest = _slots(answer.cheapest or [-1] * len(starts), "cheapest")
-    _check(len(starts) == len(answer.stay) == len(cheapest), "an answer's arrays differ in length")
-    stay = _array(answer.stay, np.float64)
-    _check(_between(stay, 0, 1), "a probability is not between 0 and 1")
-    return Answer(answer.negotiation, answer.round, starts, stay, cheapest)
+    starts = checks.slots(answer.starts, "starts")
+    cheapest = checks.slots(answer.cheapest or [-1] * len(starts), "cheapest")
+    check(len(starts) == len(answer.stay) == len(cheapest), "an answer's arrays differ in length")
+    stay = checks.array(answer.stay, np.float64)
+    check(checks.between(stay, 0, 1), "a probability is not between 0 and 1")
+    check(0 <= answer.in_cut <= limits.MAX_SIGNAL, "in_cut is negative or not finite")
+    profiles = gains = None
+    if answer.HasField("profiles"):
+        profiles = decode_profiles(answer.profiles, len(starts))
+        check(len(answer.gains) == len(starts), "an answer's arrays differ in length")
+        gains = checks.finite(answer.gains, "gains")
+    cheapest_w = checks.finite(answer.cheapest_w, "cheapest_w") if answer.cheapest_w else None
+    rest = profiles, gains, cheapest_w, answer.in_cut
+    return Answer(answer.negotiation, answer.round, starts, stay, cheapest, *rest)
 
 
 @lru_cache(maxsize=1)
@@ -201,6 +244,9 @@ def _encode_round(round_: Round) -> bytes:
         probe=None if round_.probe is None else round_.probe.tolist(),
         remark_4=round_.remark_4,
         seed=round_.seed,
+        worth_w=round_.worth_w,
+        past=round_.past,
+        cut=None if round_.cut is None else round_.cut.tolist(),
     )
     return pb.View(round=message).SerializeToString()
 
@@ -210,9 +256,11 @@ def _decode_round(data: bytes) -> Round:
     """Once for all the gateways of a process."""
     round_ = pb.Round.FromString(data)
     grid = _decode_grid(round_.grid)
-    _check(round_.crowd >= 1, "the crowd is empty")
+    check(round_.crowd >= 1, "the crowd is empty")
+    check(0 <= round_.worth_w <= limits.MAX_SIGNAL, "worth_w is negative or not finite")
+    check(0 <= round_.past < 1, "past is not from 0 to below 1")
 
-    per_slot = partial(_per_slot, slots=grid[2])
+    per_slot = partial(checks.per_slot, slots=grid[2])
     return Round(
         round_.negotiation,
         round_.number,
@@ -225,15 +273,10 @@ def _decode_round(data: bytes) -> Round:
         per_slot(round_.probe, "probe") if round_.probe else None,
         round_.remark_4,
         round_.seed if round_.HasField("seed") else None,
+        round_.worth_w,
+        round_.past,
+        per_slot(round_.cut, "cut") if round_.cut else None,
     )
-
-
-def _per_slot(values: Sequence[float], name: str, slots: int) -> Floats:
-    _check(len(values) == slots, f"{name} does not have one entry for each slot")
-    array = np.array(values)
-    _check(np.abs(array).max() <= limits.MAX_SIGNAL, f"{name} is not finite")
-    array.flags.writeable = False
-    return array
 
 
 def _encode_grid(grid: GridFields) -> pb.Grid:
@@ -242,40 +285,6 @@ def _encode_grid(grid: GridFields) -> pb.Grid:
 
 def _decode_grid(grid: pb.Grid) -> GridFields:
     origin_s, slot_s, slots = grid.origin_s, grid.slot_s, grid.slots
-    _check(0 < slot_s <= limits.MAX_SLOT_S and 0 < slots <= limits.MAX_SLOTS, "a grid is unusable")
-    _time(origin_s)
+    check(0 < slot_s <= limits.MAX_SLOT_S and 0 < slots <= limits.MAX_SLOTS, "a grid is unusable")
+    checks.time(origin_s)
     return origin_s, slot_s, slots
-
-
-def _slots(values: Sequence[int], name: str) -> Ints:
-    _within(len(values), limits.MAX_EVS_PER_GATEWAY, f"entries in {name}")
-    slots = _array(values, np.int64)
-    if not _between(slots, -2, limits.MAX_SLOTS - 1):
-        raise ProtocolError(f"{name} holds a slot that is off the grid")
-    return slots
-
-
-def _array(values: Sequence[float], kind: type[_Number]) -> NDArray[_Number]:
-    """Protobuf's own conversion is ten times as fast on many values, and slower on a few."""
-    return np.array(values if len(values) > 50 else values[:], kind)
-
-
-def _between(values: Ints | Floats, least: int, most: int) -> bool:
-    if not len(values):
-        return True
-    return bool(least <= values[values.argmin()] and values[values.argmax()] <= most)
-
-
-def _time(time_s: float) -> float:
-    _check(0 <= time_s <= limits.MAX_TIME_S, "a time is not finite or out of range")
-    return time_s
-
-
-def _check(condition: object, fault: str) -> None:
-    if not condition:
-        raise ProtocolError(fault)
-
-
-def _within(count: int, limit: int, what: str) -> None:
-    if count > limit:
-        raise OverLimitError(f"{count:,} {what}; the limit is {limit:,}")

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from valleyfill_core.series import Daily, Series
-from valleyfill_protos.messages import Declaration, Offer, Verdict
+from valleyfill_protos.messages import Declaration, Offer, Terms, Verdict
 from valleyfill_server.machine.layers import Layer, Layers, Source
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.machine.roster import EvRecord
@@ -23,11 +23,12 @@ def ev_record(ev: EvRecord) -> Record:
 
 def ev(record: Record) -> EvRecord:
     declared, offer = record["vehicle"], record["offer"]
+    terms = declared.get("throttle")
+    declared |= {"shape_w": tuple(declared["shape_w"]), "throttle": terms and Terms(*terms)}
+    if offer:
+        offer |= {"verdict": Verdict(offer["verdict"]), "shape_w": tuple(offer.get("shape_w", ()))}
     return EvRecord(
-        Declaration(**declared | {"shape_w": tuple(declared["shape_w"])}),
-        record["joined_s"],
-        offer and Offer(**offer | {"verdict": Verdict(offer["verdict"])}),
-        restored=True,
+        Declaration(**declared), record["joined_s"], offer and Offer(**offer), restored=True
     )
 
 

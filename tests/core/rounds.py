@@ -7,6 +7,7 @@ from valleyfill_core.cost import Quadratic
 from valleyfill_core.ev import qp
 from valleyfill_core.ev.fleet import Fleet
 from valleyfill_core.ev.step import Step
+from valleyfill_core.limits import Limits
 from valleyfill_core.shape import Shapes
 from valleyfill_core.signal import Signal
 from valleyfill_core.transformer.book import Book
@@ -24,7 +25,8 @@ def fleet_of(problem):
 def book_of(problem, plan=None, room_w=None):
     shapes = Shapes([window.shape for window in problem.windows])
     starts = None if plan is None else np.array(plan)
-    return Book(shapes, problem.base_w, Quadratic(), room_w, starts)
+    limits = None if room_w is None else Limits.total(room_w)
+    return Book(shapes, problem.base_w, Quadratic(), limits, starts)
 
 
 def signal_at(problem, plan, **more):

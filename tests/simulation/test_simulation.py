@@ -28,7 +28,7 @@ def test_no_storm_of_faults_breaks_a_rule(first):
 
 
 def forget_the_old_start_of_a_moved_ev(monkeypatch):
-    monkeypatch.setattr(EvRecord, "possible_starts_s", lambda self: {self.start_s} - {None})
+    monkeypatch.setattr(EvRecord, "possible_charges", lambda self: [*filter(None, [self.charge])])
 
 
 def announce_before_storing(monkeypatch):

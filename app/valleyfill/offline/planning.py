@@ -20,7 +20,7 @@ from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.request import Request
 from valleyfill_core.series import Daily, Series
 from valleyfill_core.shape import overlaps
-from valleyfill_server.machine.forecast import Forecast, Part
+from valleyfill_server.machine.forecast import GOALS, Forecast, Goal, Part
 from valleyfill_server.machine.settings import METHODS, Method, Settings
 from valleyfill_server.machine.transformer import Transformer
 
@@ -58,8 +58,9 @@ def plan(
     prices: ArrayLike | None = None,
     price_weight: float = 0.5,
     cost: Cost | None = None,
+    goal: Goal = "flat",
 ) -> Schedule:
-    """Find a start for each request, over the slots of `base_kw`, which begin at `start`.
+    """Find a plan for each request, over the slots of `base_kw`, which begin at `start`.
 
     The limit, the target and the prices are each one number, or one for each slot. A `cost`
     replaces the built-in objective. Raises `ValueError` for input that can't be used.
@@ -71,6 +72,8 @@ def plan(
         (start.utcoffset() is None, "start has no time zone"),
         (slot_minutes not in range(1, 1441), "slot_minutes must be a whole number, 1 to 1440"),
         (method not in METHODS, f"method must be one of {', '.join(METHODS)}"),
+        (goal not in GOALS, f"goal must be one of {', '.join(GOALS)}"),
+        (goal == "soon" and cost, 'cost replaces the goal "soon"'),
         (rounds is not None and rounds < 1, "rounds must be at least 1"),
         (not 0 <= price_weight <= 1, "price_weight must lie between 0 and 1"),
         (cost and not (target_kw is None and prices is None), "cost replaces target_kw and prices"),
@@ -84,7 +87,7 @@ def plan(
     given: dict[Part, ArrayLike | None]
     given = {"base": base, "limit": limit_kw, "target": target_kw, "prices": prices}
     parts = {part: _series(part, v, grid) for part, v in given.items() if v is not None}
-    forecast = Forecast(parts, price_weight, custom_cost=cost)
+    forecast = Forecast(parts, price_weight, custom_cost=cost, goal=goal)
     result = negotiate(Settings(method=method, rounds=rounds, seed=seed), grid, forecast, requests)
     return Schedule(
         {plan.ev_id: plan for plan in result.plans},

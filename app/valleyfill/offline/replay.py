@@ -54,17 +54,19 @@ def replay(case: Case, settings: Settings, on_progress: Callable[[float], None])
     agenda = transformer.agenda
     plans = [_as_asked(request, lived.get(request.ev_id)) for request in case.requests]
     result = _result(case, settings, plans, list(stays.values()))
-    hindsight = _result(case, settings, _in_hindsight(case, settings), case.requests)
-    result = replace(result, negotiations=agenda.negotiations, rounds=agenda.rounds)
+    best, most_kwh = _in_hindsight(case, settings)
+    hindsight = _result(case, settings, best, case.requests)
+    result = replace(
+        result, negotiations=agenda.negotiations, rounds=agenda.rounds, most_kwh=most_kwh
+    )
     return case.annotate(replace(result, hindsight=hindsight))
 
 
 def _rounded(request: Request, grid: Grid) -> Request:
+    first = max(0, grid.ceil(request.plug_in.timestamp()))
+    end = max(first, min(grid.slots, grid.floor(request.deadline.timestamp())))
     fitted = window(request, grid)
-    plug_in, deadline = (
-        datetime.fromtimestamp(grid.time_s(slot), UTC)
-        for slot in (fitted.first, fitted.last + len(fitted.shape))
-    )
+    plug_in, deadline = (datetime.fromtimestamp(grid.time_s(slot), UTC) for slot in (first, end))
     return replace(request, plug_in=plug_in, deadline=deadline, energy_kwh=fitted.energy_kwh)
 
 
@@ -75,12 +77,15 @@ def _as_asked(request: Request, plan: Plan | None) -> Plan:
     if plan.status in (Status.SCHEDULED, Status.SHORT):
         status = Status.SHORT if short_kwh > 1e-6 else Status.SCHEDULED
     else:
-        status = Status.UNPLACED if plan.status == Status.UNPLACED else Status.DROPPED
+        status = Status.DROPPED if plan.status == Status.WAITING else plan.status
     return replace(plan, status=status, short_kwh=short_kwh)
 
 
-def _in_hindsight(case: Case, settings: Settings) -> list[Plan]:
-    """One negotiation of all EVs. A span too long for that is done in overlapping pieces."""
+def _in_hindsight(case: Case, settings: Settings) -> tuple[list[Plan], float | None]:
+    """One negotiation of all EVs, and the most energy that a limit allows any plan.
+
+    A span too long for that is done in overlapping pieces, which prove only what the stays allow.
+    """
     grid, forecast = case.grid, case.forecast
     settings = Settings(seed=settings.seed)
     plans: dict[str, Plan] = {}
@@ -98,7 +103,10 @@ def _in_hindsight(case: Case, settings: Settings) -> list[Plan]:
         kept_kw = _load_kw([request for request, _ in kept], [plan for _, plan in kept], grid)
         base = Series(grid.edges_s(), forecast.on(grid).base_kw + kept_kw)
         forecast = forecast.updated({"base": base})
-    return [plans[request.ev_id] for request in case.requests]
+    most_kwh = result.most_kwh
+    if stride < grid.slots and result.outlook.limit_kw is not None:
+        most_kwh = sum(window(request, grid).energy_kwh for request in case.requests)
+    return [plans[request.ev_id] for request in case.requests], most_kwh
 
 
 def _result(case: Case, settings: Settings, plans: list[Plan], stays: Sequence[Request]) -> Result:
@@ -112,6 +120,7 @@ def _result(case: Case, settings: Settings, plans: list[Plan], stays: Sequence[R
         cost=case.forecast.cost(outlook, float(ev_kw.mean())),
         outcome=None,
         requests=case.requests,
+        throttled={each.ev_id for each in case.requests if each.min_power_kw is not None},
     )
 
 
@@ -119,7 +128,12 @@ def _load_kw(requests: Sequence[Request], plans: Sequence[Plan], grid: Grid) -> 
     """What the plans deliver. A car that left early drew no more."""
     load_w = np.zeros(grid.slots)
     for request, plan in zip(requests, plans, strict=True):
-        if plan.start:
+        if request.min_power_kw is not None and plan.profile:
+            times, powers_kw = zip(*plan.profile, strict=True)
+            times_s = np.array([time.timestamp() for time in times])
+            joules = np.append(0, np.cumsum(np.diff(times_s) * powers_kw[:-1])) * 1000
+            load_w += np.diff(np.interp(grid.edges_s(), times_s, joules)) / grid.slot_s
+        elif plan.start:
             slot, share = divmod(plan.start.timestamp() - grid.origin_s, grid.slot_s)
             shape = shape_of(request, grid.slot_s, plan.energy_kwh).delayed(share / grid.slot_s)
             covered = load_w[int(slot) : int(slot) + len(shape)]

@@ -21,11 +21,10 @@ from pathlib import Path
 
 from valleyfill.case import Case, Sources
 from valleyfill.errors import InputError, RunError
+from valleyfill.online.plans import plan_of
 from valleyfill.online.reloading import Reloader
 from valleyfill.result import Result, result_of
-from valleyfill_client import Plan, Status
 from valleyfill_core.grid import MAX_SLOTS, Grid
-from valleyfill_protos.messages import Verdict
 from valleyfill_protos.transport import TlsFiles
 from valleyfill_server.driver import Driver
 from valleyfill_server.machine.forecast import Forecast
@@ -64,7 +63,8 @@ async def serve_once(site: Site, settings: Settings, case: Case) -> Result:
         warnings.append(f"only {joined}; --join-timeout waits longer")
     if unsure := len(transformer.roster.unacknowledged):
         warnings.append(f"{unsure:,} of the plans were not acknowledged")
-    result = result_of(transformer, list(_plans(transformer)), None)
+    plans = [plan_of(ev, case.grid) for _, ev in sorted(transformer.roster.evs.items())]
+    result = result_of(transformer, plans, None)
     return case.annotate(replace(result, warnings=warnings))
 
 
@@ -177,21 +177,3 @@ def _log_outcome(news: RoundRecord | Outcome) -> None:
         fields = {"rounds": rounds, "peak_kw": peak_kw, "equilibrium": news.equilibrium}
         message = "negotiated in %d rounds; the expected peak is %.1f kW"
         log.info(message, rounds, peak_kw, extra={"fields": fields})
-
-
-def _plans(transformer: Transformer) -> Iterator[Plan]:
-    """The plans as a transformer knows them: from the shapes, and the EVs' word on shortfalls."""
-    grid = transformer.outlook.grid
-    for ev_id, ev in sorted(transformer.roster.evs.items()):
-        declared, start_s = ev.declared, ev.start_s
-        power_kw, short_kwh = declared.peak_w / 1000, declared.short_wh / 1000
-        energy_kwh = sum(declared.shape_w) / 1000 * grid.slot_hours
-        status, start, end = Status.SHORT if short_kwh > 1e-6 else Status.SCHEDULED, None, None
-        if start_s is not None and declared.shape_w:
-            last = max(slot for slot, watts in enumerate(declared.shape_w) if watts)
-            end_s = start_s + (last + declared.shape_w[last] / declared.peak_w) * grid.slot_s
-            start, end = datetime.fromtimestamp(start_s, UTC), datetime.fromtimestamp(end_s, UTC)
-        elif declared.shape_w:
-            status = Status.UNPLACED if ev.refusal == Verdict.UNPLACED else Status.DROPPED
-            energy_kwh, short_kwh = 0.0, short_kwh + energy_kwh
-        yield Plan(ev_id, status, start, end, power_kw, energy_kwh, short_kwh)

@@ -25,7 +25,7 @@ def all_at_once(setting: Setting, evs: int, rounds: int) -> Flow:
     """Every EV answers the same broadcast. By Proposition 1 they all answer alike."""
     book, fleet = _book(setting, evs), _fleet(setting, evs)
     for _ in range(rounds):
-        book.accept(fleet.answer(_signal(book), book.starts, seed=0).starts)
+        book.accept_starts(fleet.answer(_signal(book), book.starts, seed=0).starts)
     return Flow(book.total_w / 1000, rounds, len(np.unique(book.starts)))
 
 
@@ -37,7 +37,7 @@ def one_at_a_time(setting: Setting, evs: int) -> Flow:
         ev, starts = rounds % evs, book.starts.copy()
         starts[ev] = any_ev.answer(_signal(book), starts[[ev]], seed=0).starts[0]
         content = content + 1 if starts[ev] == book.starts[ev] else 1
-        book.accept(starts)
+        book.accept_starts(starts)
         rounds += 1
     return Flow(book.total_w / 1000, rounds, len(np.unique(book.starts)))
 

@@ -3,24 +3,27 @@
 Other gateways may know the same room, and can't be heard. So each EV draws its start, with odds
 that follow the room. If that leaves some EV short, the room is tight even for this gateway alone,
 and its EVs are packed instead. An EV that still does not fit in time starts when there is room.
+Throttled EVs then share what is left.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from random import Random
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from valleyfill_client.machine import alone
 from valleyfill_client.machine.ev import EvState, Setting
+from valleyfill_client.machine.fixed import FixedEv
+from valleyfill_client.machine.throttled import ThrottledEv
 from valleyfill_client.plan import Origin
 from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.series import DAY_S
 from valleyfill_core.shape import energy_within
+from valleyfill_protos.messages import Charge, Verdict
 
-LEAD_S = 60.0
-"""A start this close is no longer changed."""
 EVENING_OUT = 8
 """Passes that bring a draw's expected load into proportion with the room."""
 PLACEMENTS = 20_000
@@ -30,7 +33,7 @@ MOST_PACKINGS = 200
 
 @dataclass(frozen=True, eq=False)
 class _Charge:
-    ev: EvState
+    ev: FixedEv
     slots: int
     peak_w: int
     earliest_s: float
@@ -40,11 +43,6 @@ class _Charge:
 _Starts = dict[_Charge, float]
 
 
-def _charge(ev: EvState, setting: Setting, slot_s: int, now_s: float) -> _Charge:
-    shape, (plug_in_s, deadline_s) = ev.live_shape(setting, slot_s), ev.stay_s(setting, now_s)
-    return _Charge(ev, len(shape), shape.peak_w, max(plug_in_s, now_s), deadline_s)
-
-
 def fit(
     evs: Sequence[EvState],
     due: set[str],
@@ -52,21 +50,58 @@ def fit(
     now_s: float,
     random: Random,
     wanted: Callable[[], bool],
-) -> dict[str, float | None]:
-    """A start for each EV that is `due` for one, and for each other that must change its own."""
-    assert setting.grid
-    charges = [_charge(ev, setting, setting.grid.slot_s, now_s) for ev in evs]
-    room, granted, own = _Room(setting, now_s, charges), list[_Charge](), list[_Charge]()
-    for ev, charge in zip(evs, charges, strict=True):
+) -> dict[str, Charge | None]:
+    """A plan for each EV that is `due` for one, and for each other that must change its own."""
+    room, granted, own = _Room(setting, now_s, evs), list[EvState](), list[EvState]()
+    for ev in evs:
         if ev.start_s is None:
-            own += [charge] * (ev.request.ev_id in due or ev.origin == Origin.FALLBACK)
-        elif ev.pinned or ev.start_s < now_s + LEAD_S or ev.origin == Origin.IMMEDIATE:
-            room.take(charge, ev.start_s)
+            waits = ev.origin == Origin.FALLBACK and ev.verdict == Verdict.UNPLACED
+            own += [ev] * (ev.request.ev_id in due or waits)
+        elif not ev.may_change_alone(now_s):
+            room.hold(ev)
+        elif ev.origin == Origin.FALLBACK and isinstance(ev, FixedEv):
+            own.append(ev)
         else:
-            (own if ev.origin == Origin.FALLBACK else granted).append(charge)
-    # What the transformer granted stands, unless the room has since fallen below it.
-    own += [charge for charge in granted if not room.keep(charge)]
+            granted.append(ev)
+    # What was granted stands, unless the room has since fallen below it.
+    fallen = [ev for ev in granted if not room.hold(ev, if_it_fits=True)]
+    kept = [ev for ev in granted if isinstance(ev, ThrottledEv) and ev not in fallen]
+    own += fallen
 
+    fixed = [_charge(ev, setting, room.slot_s, now_s) for ev in own if isinstance(ev, FixedEv)]
+    starts = _start(room, fixed, random, wanted)
+    charges: dict[str, Charge | None] = {}
+    for charge in fixed:
+        ev, start_s = charge.ev, starts.get(charge)
+        if start_s != ev.start_s or ev.origin != Origin.FALLBACK or ev.request.ev_id in due:
+            charges[ev.request.ev_id] = None if start_s is None else Charge(start_s, ())
+
+    def throttle(some: list[ThrottledEv]) -> bool:
+        grid = replace(room.grid, slots=min(MAX_SLOTS, room.grid.slots))
+        spans = {ev: span for ev in some if (span := ev.span_alone(setting, grid, now_s))}
+        free_w = room.free_w[: grid.slots]
+        shared, are_full = alone.share([*spans.values()], grid, now_s, free_w, random, wanted)
+        charges.update({ev.request.ev_id: None for ev in some})
+        charges.update(zip((ev.request.ev_id for ev in spans), shared, strict=True))
+        return are_full
+
+    throttled = [ev for ev in own if isinstance(ev, ThrottledEv)]
+    if throttled and not throttle(throttled) and kept:
+        for ev in kept:
+            room.release(ev)
+        throttle(throttled + kept)
+    return charges
+
+
+def _charge(ev: FixedEv, setting: Setting, slot_s: int, now_s: float) -> _Charge:
+    shape, (plug_in_s, deadline_s) = ev.live_shape(setting, slot_s), ev.stay_s(setting, now_s)
+    return _Charge(ev, len(shape), shape.peak_w, max(plug_in_s, now_s), deadline_s)
+
+
+def _start(
+    room: "_Room", own: list[_Charge], random: Random, wanted: Callable[[], bool]
+) -> _Starts:
+    """Starts for the paper's EVs, which then hold their room."""
     free_w = room.free_w.copy()
     best = _draw(room, own, random, wanted)
     urgency = {charge: charge.deadline_s - charge.slots * room.slot_s for charge in own}
@@ -81,29 +116,45 @@ def fit(
         for charge in own:  # Those that came off badly go earlier next time.
             if not room.is_in_time(charge, packed.get(charge)):
                 urgency[charge] -= random.random() * spread_s / 2
-    return {charge.ev.request.ev_id: best.get(charge) for charge in own}
+    room.free_w = free_w
+    for charge, start_s in best.items():
+        room.take(charge, start_s)
+    return best
 
 
 class _Room:
     """From the present slot to a horizon past the last deadline. The last day known repeats."""
 
-    def __init__(self, setting: Setting, now_s: float, charges: list[_Charge]) -> None:
+    def __init__(self, setting: Setting, now_s: float, evs: Sequence[EvState]) -> None:
         assert setting.room and setting.grid
-        known, self.slot_s = setting.room, setting.grid.slot_s
-        self._grid = then = Grid(setting.room_origin_s, self.slot_s, len(known.free_w))
+        known, self.slot_s, self._setting = setting.room, setting.grid.slot_s, setting
+        self.grid = then = Grid(setting.room_origin_s, self.slot_s, len(known.free_w))
         self.free_w: Floats = np.array(known.free_w)
-        for charge in charges:
-            if charge.ev.origin == Origin.TRANSFORMER and charge.ev.start_s is not None:
-                self.take(charge, charge.ev.start_s)
+        for ev in evs:
+            if ev.origin == Origin.TRANSFORMER:
+                self.hold(ev)
         granted_w = np.array(known.free_w) - self.free_w
         _let_queue_in(self.free_w[1:], known.queue_evs, known.queue_peak_w, known.queue_slots)
-        known_w, last_s = self.free_w + granted_w, max(charge.deadline_s for charge in charges)
+        known_w, last_s = self.free_w + granted_w, max(ev.stay_s(setting, now_s)[1] for ev in evs)
         first, day = then.floor(now_s), min(then.slots, max(1, DAY_S // self.slot_s))
         count = min(2 * MAX_SLOTS, max(0, then.ceil(last_s) - first) + max(then.slots, 2 * day))
         slots = first + np.arange(count)
         inside = (slots >= 0) & (slots < then.slots)
         self.free_w = known_w[np.where(inside, slots, (slots - then.slots) % day - day)]
-        self._grid = Grid(then.time_s(first), self.slot_s, count)
+        self.grid = Grid(then.time_s(first), self.slot_s, count)
+
+    def hold(self, ev: EvState, if_it_fits: bool = False) -> bool:
+        """Take the room of the plan that it has."""
+        parts = self._parts(ev)
+        if if_it_fits and any(free_w.min(initial=np.inf) < watts for free_w, watts in parts):
+            return False
+        for free_w, watts in parts:
+            free_w -= watts
+        return True
+
+    def release(self, ev: EvState) -> None:
+        for free_w, watts in self._parts(ev):
+            free_w += watts
 
     def take(self, charge: _Charge, start_s: float) -> None:
         self.free_w[self._span(charge, start_s)] -= charge.peak_w
@@ -119,19 +170,19 @@ class _Room:
         """Whether it is done by its deadline, or could not have begun sooner."""
         if start_s is None:
             return False
-        return start_s <= max(charge.earliest_s, self._grid.time_s(self._last(charge)))
+        return start_s <= max(charge.earliest_s, self.grid.time_s(self._last(charge)))
 
     def earliest(self, charge: _Charge) -> float | None:
         """Between two boundaries only if there is no time to lose."""
-        first = self._grid.ceil(charge.earliest_s)
+        first = self.grid.ceil(charge.earliest_s)
         if first > self._last(charge) and self._fits(charge, charge.earliest_s):
             return charge.earliest_s
         fitting = _fitting(self.free_w[first:], charge.peak_w, charge.slots)
-        return float(self._grid.time_s(first + int(fitting[0]))) if len(fitting) else None
+        return float(self.grid.time_s(first + int(fitting[0]))) if len(fitting) else None
 
     def draw(self, charge: _Charge, random: Random) -> float | None:
         """A start in time, if any fits."""
-        first, length = self._grid.ceil(charge.earliest_s), max(1, charge.slots)
+        first, length = self.grid.ceil(charge.earliest_s), max(1, charge.slots)
         free_w = self.free_w[first : max(first, self._last(charge) + length)]
         if len(free_w) < length:
             return charge.earliest_s if self._fits(charge, charge.earliest_s) else None
@@ -145,17 +196,21 @@ class _Room:
             fullness = np.convolve(odds, ones) / np.maximum(free_w, 1)
             odds = odds / np.maximum(np.correlate(fullness, ones), 1e-300)
         slot = first + random.choices(range(len(odds)), odds.tolist())[0]
-        return float(self._grid.time_s(slot))
+        return float(self.grid.time_s(slot))
+
+    def _parts(self, ev: EvState) -> list[tuple[Floats, int]]:
+        periods = ev.drawn(self._setting, self.grid)
+        return [(self.free_w[max(0, first) : max(0, end)], watts) for first, end, watts in periods]
 
     def _last(self, charge: _Charge) -> int:
-        return self._grid.floor(charge.deadline_s) - charge.slots
+        return self.grid.floor(charge.deadline_s) - charge.slots
 
     def _fits(self, charge: _Charge, start_s: float) -> bool:
         return bool(self.free_w[self._span(charge, start_s)].min(initial=np.inf) >= charge.peak_w)
 
     def _span(self, charge: _Charge, start_s: float) -> slice:
-        end = self._grid.ceil(start_s) + charge.slots if charge.slots else 0
-        return slice(max(0, self._grid.floor(start_s)), max(0, end))
+        end = self.grid.ceil(start_s) + charge.slots if charge.slots else 0
+        return slice(max(0, self.grid.floor(start_s)), max(0, end))
 
 
 def _draw(

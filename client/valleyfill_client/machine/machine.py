@@ -23,17 +23,20 @@ from typing import Any
 from valleyfill_client.errors import GatewayError, OutsideHorizonError, SupersededError
 from valleyfill_client.machine import fallback
 from valleyfill_client.machine.ev import LEAST_PATIENCE_S, EvState, Setting
+from valleyfill_client.machine.fixed import FixedEv
 from valleyfill_client.machine.job import Job
 from valleyfill_client.machine.outbox import Outbox
 from valleyfill_client.machine.rounds import Party
+from valleyfill_client.machine.throttled import ThrottledEv
+from valleyfill_client.machine.ticks import Ticks
 from valleyfill_client.machine.timekeeper import Timekeeper
-from valleyfill_client.plan import Origin, Plan, Status
+from valleyfill_client.plan import Origin, Plan
 from valleyfill_core import draws
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
 from valleyfill_core.shape import overlaps
 from valleyfill_protos import limits
-from valleyfill_protos.messages import Answer, Declaration, Offer, Reply, Verdict, View
+from valleyfill_protos.messages import Answer, Charge, Declaration, Offer, Reply, Verdict, View
 
 BATCH = 200
 """So many EVs are dealt with in one call of `advance`."""
@@ -71,6 +74,7 @@ class GatewayMachine:
         """EVs that have waited long enough, and are to be fitted into the room."""
         self._review_s = self._working_s = math.inf
         self._refit_s = now_s + LEAST_PATIENCE_S
+        self._ticks = Ticks()
         self._outbox = Outbox()
         self._view_sequence = 0
         self._asking: View | None = None
@@ -99,7 +103,9 @@ class GatewayMachine:
         if self.is_busy:
             return -math.inf
         refit_s = math.inf if self._job else self._refit_s
-        return min(self._review_s, self._outbox.resend_s, self._working_s, refit_s)
+        return min(
+            self._review_s, self._outbox.resend_s, self._working_s, refit_s, self._ticks.due_s
+        )
 
     def plan(self, ev_id: str) -> Plan:
         return self.evs[ev_id].plan(self.setting)
@@ -111,37 +117,33 @@ class GatewayMachine:
             raise ValueError(f"a gateway carries at most {limits.MAX_EVS_PER_GATEWAY:,} EVs")
         if ev is None or ev.request != request:
             revision = self._random.getrandbits(64)
-            self.evs[request.ev_id] = EvState(request, revision, now_s + self.setting.offset_s)
+            kind = FixedEv if request.min_power_kw is None else ThrottledEv
+            self.evs[request.ev_id] = kind(request, revision, now_s + self.setting.offset_s)
             self.left.discard(request.ev_id)
             self._touch(request.ev_id)
 
     def update(self, request: Request, now_s: float) -> None:
-        """Change a request. A charge under way goes on, and a start that still suits is kept."""
-        ev, setting, now_s = self.evs[request.ev_id], self.setting, now_s + self.setting.offset_s
-        old, ev.request = ev.request, request
-        if request.deadline != old.deadline:
+        ev = self.evs[request.ev_id]
+        if (request.min_power_kw is None) != (ev.request.min_power_kw is None):
+            raise ValueError(
+                "min_power_kw can't be set or unset during a stay; plug the EV in anew"
+            )
+        if request.deadline != ev.request.deadline:
             ev.stepped_s = 0.0
-        same_charge = replace(old, plug_in=request.plug_in, deadline=request.deadline) == request
-        suits = same_charge and setting.grid and ev.suits(ev.start_s, setting, setting.grid, now_s)
-        start_s = ev.start_s if suits or ev.has_begun(setting, now_s) else None
-        ev.revise(self._random.getrandbits(64), now_s, start_s)
+        ev.update(request, self.setting, now_s + self.setting.offset_s, self._random)
         self._reshuffle(request.ev_id)
 
     def charge_now(self, ev_id: str, now_s: float) -> None:
-        ev, now_s = self.evs[ev_id], now_s + self.setting.offset_s
-        if not ev.has_begun(self.setting, now_s):
-            ev.charge_now(now_s, self._random)
-            self._reshuffle(ev_id)
+        self.evs[ev_id].charge_now(self.setting, now_s + self.setting.offset_s, self._random)
+        self._reshuffle(ev_id)
 
     def pin(self, ev_id: str, pinned: bool) -> None:
         self.evs[ev_id].pinned = bool(pinned)
         self._touch(ev_id)
 
     def meter(self, ev_id: str, power_kw: float, energy_kwh: float, now_s: float) -> None:
-        ev = self.evs[ev_id]
-        before = ev.revision, ev.metered
-        ev.meter(power_kw, energy_kwh, self.setting, now_s + self.setting.offset_s, self._random)
-        if (ev.revision, ev.metered) != before:
+        now_s += self.setting.offset_s
+        if self.evs[ev_id].meter(power_kw, energy_kwh, self.setting, now_s, self._random):
             self._reshuffle(ev_id)
 
     def unplug(self, ev_id: str) -> None:
@@ -189,6 +191,8 @@ class GatewayMachine:
             room = before.room if grid and live and grid.slot_s == view.grid[1] else None
             self.setting = replace(self.setting, grid=Grid(*view.grid), live=live, room=room)
             self._review_s = now_s
+        if view.throttles != before.throttles:
+            self.setting, self._review_s = replace(self.setting, throttles=view.throttles), now_s
         if self.setting.offset_s != before.offset_s:
             self._touch_all()
         elif doubted:
@@ -203,6 +207,7 @@ class GatewayMachine:
     def advance(self, now_s: float) -> None:
         if now_s >= self._review_s:
             self._review_all()
+        self._unreviewed.update(dict.fromkeys(self._ticks.take_due(now_s)))
         if grid := self.setting.grid:
             for ev_id in list(islice(self._offers, BATCH)):
                 self._consider(self._offers.pop(ev_id), grid, now_s + self.setting.offset_s)
@@ -265,9 +270,7 @@ class GatewayMachine:
         self._due.clear()
         setting, now_s = self.setting, now_s + self.setting.offset_s
         for ev_id, ev in self.evs.items():
-            late = ev.origin == Origin.FALLBACK and (ev.start_s or 0) > now_s + fallback.LEAD_S
-            if late and not ev.pinned and ev.plan(setting).status == Status.SHORT:
-                ev.revise(self._random.getrandbits(64), now_s)  # There may be room sooner.
+            if ev.relink(setting, now_s, self._random):
                 self._changed[ev_id] = None
         self._unreviewed.update(dict.fromkeys([*self.evs, *sorted(self.left)]))
         self._outbox.insist()
@@ -294,6 +297,10 @@ class GatewayMachine:
                 if self.linked and ev_id in self.left:
                     self._tell_left(ev_id)
                 continue
+            if telling and not setting.throttles and isinstance(ev, ThrottledEv) and not ev.orders:
+                ev = self._unthrottle(ev)
+            if ev.tick(setting, now_s, self._random):
+                self._changed[ev_id] = None
             due_s = ev.fallback_due_s(setting, now_s, unlinked_s)
             if due_s > now_s + 1e-3:
                 self._due.discard(ev_id)
@@ -304,8 +311,20 @@ class GatewayMachine:
             else:
                 ev.fall_back(setting, now_s, self._random)
                 self._fell_back(ev)
+            self._ticks.set(ev_id, ev.tick_s(setting, now_s) - offset_s)
             if grid and telling:
                 self._declare(ev, grid, now_s)
+
+    def _unthrottle(self, ev: ThrottledEv) -> FixedEv:
+        ev_id, revision = ev.request.ev_id, self._random.getrandbits(64)
+        fixed = FixedEv(
+            ev.request, revision, ev.waiting_since_s, pinned=ev.pinned, stepped_s=ev.stepped_s
+        )
+        self.evs[ev_id], self._changed[ev_id] = fixed, None
+        self.warnings.append(
+            f"the transformer is too old to throttle, so {ev_id!r} draws full power; upgrade it"
+        )
+        return fixed
 
     def _declare(self, ev: EvState, grid: Grid, now_s: float) -> None:
         ev_id = ev.request.ev_id
@@ -338,7 +357,7 @@ class GatewayMachine:
                 self._end(ev_id, SupersededError(f"a newer connection has claimed {ev_id!r}"))
                 self._tell_left(ev_id)
         elif ev and current and ev.offer_seen != offer.number:
-            ev.consider(offer, self.setting, grid, now_s)
+            ev.consider(offer, self.setting, grid, now_s, self._random)
             self._touch(ev_id)
 
     def drop_job(self) -> None:
@@ -355,12 +374,13 @@ class GatewayMachine:
                 # An EV of which the transformer has an older picture would answer amiss.
                 unheard = self._outbox.unheard
                 evs = [None if ev_id in unheard else self.evs.get(ev_id) for ev_id in view.ev_ids]
-                self._party = Party(round_, view.ev_ids, evs, self.setting)
+                told = list(map(self._outbox.told.get, view.ev_ids))
+                self._party = Party(round_, view.ev_ids, evs, told, self.setting)
             seed = round_.seed
             if seed is None:
                 seed = draws.derive(self._draw_seed + round_.negotiation, round_.number)
             self._asking, self._working_s = None, now_s
-            work = partial(self._party.answer, round_, view.accepted, seed, self._probes)
+            work = partial(self._party.answer, view, seed, self._probes)
             return Job(work, self._take_answer, self._party.is_large)
         if now_s < self._refit_s:
             return None
@@ -370,26 +390,25 @@ class GatewayMachine:
         was = {ev_id: ev.copy() for ev_id, ev in self.evs.items()}
         random, now_s = Random(self._random.getrandbits(64)), now_s + self.setting.offset_s
         fit = partial(fallback.fit, [*was.values()], set(self._due), self.setting, now_s, random)
-        return Job(fit, partial(self._take_starts, was), True)
+        return Job(fit, partial(self._take_charges, was), True)
 
     def _take_answer(self, answer: Answer, _: float) -> None:
         self._job, self._answer, self._working_s = None, answer, math.inf
 
-    def _take_starts(
-        self, was: dict[str, EvState], starts: dict[str, float | None], now_s: float
+    def _take_charges(
+        self, was: dict[str, EvState], charges: dict[str, Charge | None], now_s: float
     ) -> None:
-        self._job = None
-        for ev_id, start_s in starts.items():
+        self._job, setting = None, self.setting
+        for ev_id, charge in charges.items():
             ev, then = self.evs.get(ev_id), was[ev_id]
             if not ev or (ev.revision, ev.offer_seen) != (then.revision, then.offer_seen):
                 continue
-            news = start_s != ev.start_s or ev.origin != Origin.FALLBACK
-            if news or ev_id in self._due:
-                ev.take_own(start_s, now_s + self.setting.offset_s, self._random)
-                self._touch(ev_id)
-            if news:
+            before = ev.plan(setting)
+            ev.take_own(charge, setting, now_s + setting.offset_s, self._random)
+            self._touch(ev_id)
+            if before.origin != Origin.FALLBACK or before.start != ev.plan(setting).start:
                 self._fell_back(ev)
-        self._due.difference_update(starts)
+        self._due.difference_update(charges)
 
     def _fell_back(self, ev: EvState) -> None:
         ev_id, plan = ev.request.ev_id, ev.plan(self.setting)

@@ -9,6 +9,10 @@ from typing import Any
 
 from valleyfill_client.errors import StateFileError
 from valleyfill_client.machine.ev import EvState, Setting
+from valleyfill_client.machine.fixed import FixedEv
+from valleyfill_client.machine.intake import Intake
+from valleyfill_client.machine.orders import tidied
+from valleyfill_client.machine.throttled import ThrottledEv
 from valleyfill_client.plan import Origin
 from valleyfill_client.runtime import json_file
 from valleyfill_core.grid import Grid
@@ -110,13 +114,26 @@ def _lock(descriptor: int) -> None:
 
 def _text(ev: EvState) -> str:
     record = {field.name: getattr(ev, field.name) for field in fields(ev) if field.repr}
-    return json_file.encode(record | {"request": asdict(ev.request)})
+    return json_file.encode(
+        record | {k: asdict(record[k]) for k in ("request", "intake") if k in record}
+    )
 
 
 def _ev(record: dict[str, Any]) -> EvState:
-    request, verdict, metered = record["request"], record["verdict"], record["metered"]
+    request, verdict = record["request"], record["verdict"]
     request |= {name: datetime.fromisoformat(request[name]) for name in ("plug_in", "deadline")}
     request["curve"] = request["curve"] and Curve(**request["curve"])
     record |= {"request": Request(**request), "origin": Origin(record["origin"])}
-    record |= {"verdict": verdict and Verdict(verdict), "metered": metered and tuple(metered)}
-    return json_file.checked(EvState(**record))
+    record["verdict"] = verdict and Verdict(verdict)
+    if "orders" not in record:
+        record["metered"] = _tuple(record["metered"])
+        return json_file.checked(FixedEv(**record))
+    record["intake"] = Intake(**record["intake"] | {"doubt": _tuple(record["intake"]["doubt"])})
+    orders = record["orders"] = tuple(map(tuple, record["orders"]))
+    if request["min_power_kw"] is None or orders != tidied(orders) or (orders and orders[-1][1]):
+        raise ValueError("an EV's orders make no sense")
+    return json_file.checked(ThrottledEv(**record))
+
+
+def _tuple(values: list[float] | None) -> tuple[float, ...] | None:
+    return None if values is None else tuple(values)

@@ -38,7 +38,7 @@ class Block:
     def answer(self, signal: Signal, accepted: Ints, seed: int) -> Answers:
         cheapest = np.full(len(accepted), NO_START)
         if signal.probe is not None:
-            cheapest = self.starts[self._correlate(signal.probe).argmin(axis=1)]
+            cheapest = self.starts[self._correlate(levelled(signal.probe)).argmin(axis=1)]
         prices, held = self.prices(signal, accepted)
         best = prices.argmin(axis=1)
         lowest = prices[self._rows, best]
@@ -53,12 +53,12 @@ class Block:
             draw = draws.uniform(self._keys[movers], seed) * cumulative[:, -1]
             starts[movers] = self.starts[(cumulative > draw[:, None]).argmax(axis=1)]
             stay[movers] = odds[np.arange(len(movers)), held] * (held >= 0)
-        return Answers(starts, stay, cheapest)
+        return Answers(starts, stay, cheapest, in_cut=self._in_cut(signal))
 
     def prices(self, signal: Signal, accepted: Ints) -> tuple[Floats, Ints]:
         inside = (self._first <= accepted) & (accepted <= self._last)
         held = np.where(inside, accepted - self.starts[0], -1)
-        prices = self._correlate(signal.load_w)
+        prices = self._correlate(levelled(signal.load_w))
         if not signal.remark_4:
             prices -= self._own(self._rows, held)
         if signal.headroom_w is not None:
@@ -78,8 +78,15 @@ class Block:
         apart[held < 0] = width - 1
         return np.asarray(self._overlaps.take(apart + (rows * width)[:, None]))
 
+    def _in_cut(self, signal: Signal) -> float:
+        if signal.cut is None:
+            return 0.0
+        cuts, places = np.unique(np.atleast_2d(signal.cut), axis=0, return_inverse=True)
+        least = np.array([self._correlate(cut).min(axis=1) for cut in cuts])
+        return float(least[places, self._rows].sum())
+
     def _correlate(self, per_slot: Floats) -> Floats:
         """Infinite for the starts outside an EV's window."""
-        prices: Floats = self._shapes_w @ levelled(per_slot).take(self._covered, mode="clip")
+        prices: Floats = self._shapes_w @ per_slot.take(self._covered, mode="clip")
         np.putmask(prices, self._infeasible, np.inf)
         return prices

@@ -44,6 +44,11 @@ class Step:
         start = first + int(cumulative.searchsorted(draw, "right"))
         return start, float(odds[held]) if held >= 0 else 0.0, cheapest
 
+    def in_cut(self, signal: Signal) -> float:
+        if signal.cut is None:
+            return 0.0
+        return float(np.correlate(signal.cut[self._slots], self._shape_w).min())
+
     def prices(self, signal: Signal, accepted: int) -> tuple[Floats, int]:
         """Rᵀ(S − r), the price of each start under the others' load; and which is the EV's own.
 
@@ -79,7 +84,7 @@ def overload_prices(
 ) -> Floats:
     """What each start pays for the watts that it would put over the limit. EVs go down the rows."""
     assert signal.headroom_w is not None
-    slots, firm = np.arange(len(signal.headroom_w)), signal.surcharge_w is None
+    slots, firm = np.arange(len(signal.load_w)), signal.surcharge_w is None
     mine = (accepted >= 0) & (slots >= accepted) & (slots < accepted + lengths)
     excess_w = np.minimum(np.maximum(peaks_w * ~mine - signal.headroom_w, 0), peaks_w)
     sums = np.zeros((len(accepted), len(slots) + 1))

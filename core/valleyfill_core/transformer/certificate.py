@@ -10,16 +10,17 @@ When flattening, that is 2x·v − x·x. It holds for any x and μ, and is tight
 convex relaxation. So the next x is the best mix of all the loads seen so far.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import nnls
 
-from valleyfill_core.arrays import Bools, Floats, Ints
+from valleyfill_core.arrays import Bools, Floats
 from valleyfill_core.cost import Quadratic
-from valleyfill_core.signal import NO_START
-from valleyfill_core.transformer.book import Book
+from valleyfill_core.signal import NO_START, Answers
+from valleyfill_core.transformer.book import Book, Plans
 
 _REFINEMENTS = 20
 """Steps toward the best mix under a limit or a general cost. Fewer only loosen the bound."""
@@ -34,6 +35,15 @@ class _Probe:
     toll: Floats
     prices: Floats
     cheapest: NDArray[np.int16]
+    summed: "_Summed | None" = None
+
+
+class _Summed(NamedTuple):
+    """Throttled EVs answer together, each for the energy that it then had."""
+
+    evs: Bools
+    energies: Floats
+    cheapest_w: Floats
 
 
 class Certificate:
@@ -43,18 +53,27 @@ class Certificate:
         self._book = book
         self._loads_kw = [book.total_w / 1000]
         self._toll = np.zeros(book.slots)
-        self._limit_kw = (book.base_w + (0 if book.room_w is None else book.room_w)) / 1000
+        # All EVs get one probe, so it can price only a limit on their total.
+        self._limited, self._limit_kw = False, book.base_w / 1000
+        if (limits := book.limits) and (totals := (limits.weights == 1).all(axis=0)).any():
+            room_w = limits.room_w[:, totals].min(axis=1)
+            self._limited, self._limit_kw = True, (book.base_w + room_w) / 1000
         self._asked = self._next_probe()
         self._answered: list[_Probe] = []
         self._best: float | None = None
+        self._sums: tuple[Plans | None, Floats] = None, np.zeros(0)
 
     @property
     def probe(self) -> Floats:
         return self._asked.prices
 
-    def record(self, cheapest: Ints, expected: Bools) -> float | None:
+    def record(self, answers: Answers, before: Plans, expected: Bools) -> float | None:
         """Take a round's answers, after the book has. Gives the best bound so far."""
-        book, asked = self._book, self._asked
+        book, asked, cheapest = self._book, self._asked, answers.cheapest
+        if answers.cheapest_w is not None:
+            evs = book.throttled & (cheapest >= 0)
+            summed = _Summed(evs, before.means.sums()[evs], answers.cheapest_w)
+            asked, expected = replace(asked, summed=summed), expected & ~book.throttled
         if abs(book.total_w.sum() / 1000 - self._loads_kw[-1].sum()) > 5e-4:
             # Other EVs are placed now, and what was found for the last ones says nothing of these.
             self._loads_kw, self._best = [], None
@@ -76,7 +95,7 @@ class Certificate:
         """
         placed = self._book.starts >= 0
         probes = self._answered
-        silent = [int((placed & (probe.cheapest < 0)).sum()) for probe in probes]
+        silent = [int((placed & ~self._heard(probe)).sum()) for probe in probes]
         fewest = min(silent, default=int(placed.sum()))
         bounds = (
             self._bound(probe, self._cheapest_load_kw(probe))
@@ -85,10 +104,25 @@ class Certificate:
         )
         return max(bounds, default=None), fewest
 
+    def _heard(self, probe: _Probe) -> Bools:
+        """The EVs whose answers hold for the book as it is now."""
+        book, summed = self._book, probe.summed
+        heard = (probe.cheapest >= 0) & ~book.throttled
+        if summed and np.array_equal(self._energies(book.plans)[summed.evs], summed.energies):
+            heard |= summed.evs
+        return np.asarray(heard)
+
+    def _energies(self, plans: Plans) -> Floats:
+        if self._sums[0] is not plans:
+            self._sums = plans, plans.means.sums() * (plans.starts >= 0)
+        return self._sums[1]
+
     def _cheapest_load_kw(self, probe: _Probe) -> Floats:
-        book = self._book
-        starts = np.where((book.starts >= 0) & (probe.cheapest >= 0), probe.cheapest, book.starts)
-        return (book.base_w + book.shapes.load_w(starts, book.slots)) / 1000
+        book, heard = self._book, self._heard(probe)
+        starts = np.where((book.starts >= 0) & heard, probe.cheapest, book.starts)
+        starts[together := heard & book.throttled] = NO_START
+        summed_w = probe.summed.cheapest_w if probe.summed and together.any() else 0
+        return (book.base_w + summed_w + book.plans.means.load_w(starts, book.slots)) / 1000
 
     def _bound(self, probe: _Probe, load_kw: Floats) -> float:
         cost, point = self._book.cost, probe.point_kw
@@ -108,7 +142,7 @@ class Certificate:
         del self._loads_kw[:-_MOST_LOADS]
         loads = np.array(self._loads_kw).T
         point, toll, limit_kw = book.total_w / 1000, self._toll, self._limit_kw
-        if book.room_w is None:
+        if not self._limited:
             for _ in range(1 if isinstance(cost, Quadratic) else _REFINEMENTS):
                 point = _nearest_mix(loads, point - cost.gradient(point) / cost.curvature)
         else:  # The method of multipliers.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from valleyfill_core.arrays import Bools, Floats, Ints
+from valleyfill_core.arrays import Bools, Floats
 from valleyfill_core.shape import Shapes
 from valleyfill_core.signal import Answers, Signal
 from valleyfill_core.transformer.book import Book
@@ -11,19 +11,23 @@ from valleyfill_core.transformer.book import Book
 class Dsc:
     """Broadcast the total load and N; accept every proposal."""
 
+    surcharge = None
+
     def __init__(self, book: Book, remark_4: bool = False) -> None:
         self._book, self._remark_4 = book, remark_4
         self.content: Bools = np.zeros(len(book.starts), dtype=bool)
         """Which EVs have shown that they would keep their start under the present load."""
 
     def signal(self) -> Signal:
-        return Signal(self._book.signal_w(), len(self._book.starts), remark_4=self._remark_4)
+        book = self._book
+        count = len(book.starts)
+        return Signal(book.signal_w(), count, remark_4=self._remark_4, worth_w=book.worth_w)
 
     def step(self, answers: Answers) -> None:
-        answered = answers.starts >= 0
-        starts: Ints = np.where(answered, answers.starts, self._book.starts)
-        if (starts != self._book.starts).any():
-            self._book.accept(starts)
+        book, answered = self._book, answers.starts >= 0
+        plans = book.plans.taking(np.flatnonzero(answered), book.proposed(answers))
+        if plans.differ(book.plans).any():
+            book.accept(plans)
             self.content[:] = False
         else:
             self.content |= answered & (answers.stay == 1)

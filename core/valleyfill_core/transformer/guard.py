@@ -1,90 +1,100 @@
 """Accept moves one by one, each only if it lowers the cost given those before it.
 
-The test is the EV's own: is the new start cheaper under the others' load? For a quadratic cost that
+The test is the EV's own: is the new plan cheaper under the others' load? For a quadratic cost that
 is the change in cost exactly. For any other it is an upper bound, by the curvature.
 """
 
 import numpy as np
 
 from valleyfill_core.arrays import Floats, Ints
-from valleyfill_core.signal import NO_START, Signal, levelled
+from valleyfill_core.signal import levelled
+from valleyfill_core.transformer import trim
 from valleyfill_core.transformer.book import Book
-from valleyfill_core.transformer.moves import Moves
+from valleyfill_core.transformer.moves import Charge, Moves
 
 _SCREEN = 128
 """Most moves are spoilt by those before them, so more than this are first looked at as an array."""
 
 
 class Guard:
-    """The starts and the load in the course of one round."""
+    """The load in the course of one round. Without a surcharge, the limits are firm."""
 
-    def __init__(self, book: Book, signal: Signal) -> None:
-        self.starts = book.starts.copy()
-        self._shapes = book.shapes
-        self._load_w = levelled(signal.load_w)
-        self._headroom_w = None if signal.headroom_w is None else signal.headroom_w.copy()
-        self._surcharge_w = signal.surcharge_w
+    def __init__(self, book: Book, load_w: Floats, surcharge_w: Floats | None) -> None:
+        self._book, self._load_w, self._past = book, levelled(load_w), 1 - book.first_share
+        self._headroom_w = None if (headroom_w := book.headroom_w()) is None else headroom_w.copy()
+        self._surcharge_w = surcharge_w
+        if surcharge_w is not None and self._past:
+            self._surcharge_w = np.r_[surcharge_w[:1] * book.first_share, surcharge_w[1:]]
 
-    def between(self, rows: Ints, others: Ints) -> Moves:
-        """The moves of these placed EVs between their present starts and other ones."""
-        return Moves(self._shapes, rows, self.starts[rows], others[rows], len(self._load_w))
-
-    def best_first(self, moves: Moves) -> None:
+    def best_first(self, moves: Moves, amending: bool = False) -> None:
         """Try moves by their gain for their size, and in the given order at a tie.
 
         A move that gains little would often take the dip from one that gains much.
         """
-        merits = moves.merits(self.starts, self._load_w)
+        merits = moves.merits(self._load_w)
         gaining = np.flatnonzero(merits > 0)
-        self._screen(moves, gaining[np.argsort(-merits[gaining], kind="stable")])
+        self._screen(moves, gaining[np.argsort(-merits[gaining], kind="stable")], amending)
 
-    def place(self, rows: Ints, wanted: Ints) -> None:
-        """Give EVs without a start the ones that they want, in this order, as the limit allows."""
+    def place(self, moves: Moves) -> None:
+        """Give EVs without a plan the ones that they want, in this order, as the limits allow."""
         if self._headroom_w is not None:
-            self.in_order(rows, wanted[rows])
-        elif len(rows):
-            starts = np.full(len(self.starts), NO_START)
-            self.starts[rows] = starts[rows] = wanted[rows]
-            self._load_w += self._shapes.load_w(starts, len(self._load_w))
+            self.in_order(moves, np.arange(len(moves.rows)), amending=True)
+        elif len(moves.rows):
+            moves.made[:] = 1
+            plans = moves.result()
+            means = plans.means.take(moves.rows)
+            self._load_w += means.load_w(plans.starts[moves.rows], len(self._load_w))
 
-    def in_order(self, rows: Ints, wanted: Ints) -> None:
-        """Try these moves as they come. An EV without a start takes any that the limit allows."""
-        shapes, load_w, headroom_w = self._shapes, self._load_w, self._headroom_w
-        of_all = self.starts, shapes.begins, shapes.lengths, shapes.peaks_w
-        columns = rows, wanted, *(column[rows] for column in of_all)
-        table = zip(*(column.tolist() for column in columns), strict=True)
-        for row, new, old, begin, length, peak_w in table:
-            shape = shapes.flat_w[begin : begin + length]
-            here, there = slice(old, old + length), slice(new, new + length)
-            old_price = np.inf
-            if old >= 0:
-                load_w[here] -= shape
-                if headroom_w is not None:
-                    headroom_w[here] += peak_w
-                old_price = self._price(here, shape, peak_w)
-            if self._price(there, shape, peak_w) < old_price:
-                self.starts[row], here = new, there
-            elif old < 0:
-                continue
-            load_w[here] += shape
-            if headroom_w is not None:
-                headroom_w[here] -= peak_w
+    def in_order(self, moves: Moves, some: Ints, amending: bool) -> None:
+        """Try these moves as they come. An EV without a plan takes any that the limits allow.
 
-    def _screen(self, moves: Moves, ranked: Ints) -> None:
+        When `amending`, a profile is first fitted to what the moves before it have left.
+        """
+        book = self._book
+        for move, row, old, new in moves.charges(some):
+            weights = book.limits.weights[book.places[row]] if book.limits else None
+            old_price, wanted_w = np.inf, new.mean_w
+            if old.slots.start >= 0:
+                self._add(old, weights, -1)
+                old_price = self._price(old, weights) - moves.friction[move]
+            if amending and self._headroom_w is not None and book.throttled[row]:
+                new = trim.amended(
+                    book, row, old, new, self._headroom_w, self._surcharge_w is None, moves.own(row)
+                )
+            if self._price(new, weights) < old_price:
+                moves.made[move] ^= 1
+                self._add(new, weights, 1)
+                if new.mean_w is not wanted_w:
+                    moves.amend(move, new.mean_w)
+            elif old.slots.start >= 0:
+                self._add(old, weights, 1)
+
+    def _screen(self, moves: Moves, ranked: Ints, amending: bool) -> None:
         """The further down the ranks, the fewer are left, so the more are looked at together."""
-        first = ranked[:_SCREEN]
-        self.in_order(moves.rows[first], moves.wanted(self.starts, first))
+        self.in_order(moves, ranked[:_SCREEN], amending)
         begin = _SCREEN
         while begin < len(ranked):
             some = ranked[begin : begin + max(_SCREEN, begin // 2)]
-            self._screen(moves, some[moves.merits(self.starts, self._load_w, some) > 0])
+            self._screen(moves, some[moves.merits(self._load_w, some) > 0], amending)
             begin += len(some)
 
-    def _price(self, slots: slice, shape: Floats, peak_w: float) -> float:
-        price = float(self._load_w[slots].dot(shape))
-        if self._headroom_w is None or self._headroom_w[slots].min() >= peak_w:
+    def _add(self, charge: Charge, weights: Floats | None, sign: int) -> None:
+        load_w = self._load_w[charge.slots]
+        (np.add if sign > 0 else np.subtract)(load_w, charge.mean_w, out=load_w)
+        if self._headroom_w is not None and weights is not None:
+            self._headroom_w[charge.slots] -= charge.drawn_w[:, None] * (sign * weights)
+
+    def _price(self, charge: Charge, weights: Floats | None) -> float:
+        slots, mean_w, drawn_w, extra = charge
+        price = float(self._load_w[slots].dot(mean_w)) + extra
+        if self._past and slots.start == 0:
+            price -= self._past * self._load_w[0] * mean_w[0]
+        if self._headroom_w is None or weights is None:
+            return price
+        taken_w = drawn_w[:, None] * weights
+        excess_w = np.minimum(taken_w - self._headroom_w[slots], taken_w)
+        if excess_w.max() <= 0:
             return price
         if self._surcharge_w is None:
             return np.inf
-        excess_w = (peak_w - self._headroom_w[slots]).clip(0, peak_w)
-        return price + float(self._surcharge_w[slots].dot(excess_w))
+        return price + float(np.vdot(self._surcharge_w[slots], np.maximum(excess_w, 0)))

@@ -1,37 +1,111 @@
-"""Judge a move of each EV at once: what it would gain, if no other EV moved."""
+"""A move for each of some EVs, between two plans: what it would gain, if no other EV moved."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from valleyfill_core.arrays import Floats, Ints
-from valleyfill_core.shape import Shapes
+from valleyfill_core.ragged import Ragged, ranges
+from valleyfill_core.transformer.book import Book, Plans
+
+
+class Charge(NamedTuple):
+    """One plan of one EV. Its slots begin below 0 if there is none."""
+
+    slots: slice
+    mean_w: Floats
+    drawn_w: Floats
+    extra: float
+    """What it costs beyond its price, where that is not the same for all of an EV's plans."""
 
 
 class Moves:
-    """The EVs of `rows`, each at one of two starts. Its move is to the other."""
+    """The EVs of `rows`, each at `one` plan or the `other`. Its move is to the one it is not at."""
 
-    def __init__(self, shapes: Shapes, rows: Ints, one: Ints, other: Ints, slots: int) -> None:
-        self.rows, self._one, self._other = rows, one, other
-        lengths = shapes.lengths[rows]
-        bounds = np.append(0, lengths.cumsum()).astype(np.int32)
-        steps = np.arange(bounds[-1], dtype=np.int32) - bounds[:-1].repeat(lengths)
-        watts = shapes.flat_w.take(shapes.begins[rows].repeat(lengths) + steps)
+    def __init__(self, book: Book, rows: Ints, one: Plans, other: Plans, friction: Floats) -> None:
+        self.rows, self._book, self._ends = rows, book, (one, other)
+        self.made = np.zeros(len(rows), dtype=np.int64)
+        """1 for each EV that is at the other plan."""
+        self.friction = friction[rows]
+        """A move that gains no more is not worth making."""
+        self.losses = np.array([book.losses(plans)[rows] for plans in self._ends])
+        self._extras = self.losses
+        if book.worth_w:
+            squares = [book.energies(plans, 2) * book.throttled for plans in self._ends]
+            self._extras = self.losses + np.array(squares)[:, rows] / 2
+        self._amended: dict[int, Floats] = {}
 
-        def profiles(starts: Ints) -> csr_array:
-            covered = starts.astype(np.int32).repeat(lengths) + steps
-            return csr_array((watts, covered, bounds), (len(rows), slots))
+    def charges(self, some: Ints) -> Iterator[tuple[int, int, Charge, Charge]]:
+        """Each of these moves with its EV's row, the plan that it is at, and the one it wants."""
+        rows, made = self.rows[some], self.made[some].tolist()
+        both = zip(*(self._charges(end, some, rows) for end in (0, 1)), strict=True)
+        for move, row, at, ends in zip(some.tolist(), rows.tolist(), made, both, strict=True):
+            yield move, row, ends[at], ends[1 - at]
 
-        # A row for each move's Δ. Most moves are short, and change only the slots at the two ends.
-        self._changes_w = changes_w = profiles(other) - profiles(one)
-        self._sizes = np.add.reduceat(changes_w.data**2, changes_w.indptr[:-1]) / 2
+    def amend(self, move: int, mean_w: Floats) -> None:
+        """The move is made, but with this shape in place of the other plan's."""
+        self._amended[int(self.rows[move])] = mean_w
 
-    def wanted(self, starts: Ints, some: Ints) -> Ints:
-        """Where these moves go, given all EVs' starts."""
-        return np.asarray(self._one[some] + self._other[some] - starts[self.rows[some]])
+    def own(self, row: int) -> float:
+        return float(self._ends[1].own[row])
 
-    def merits(self, starts: Ints, load_w: Floats, some: Ints | None = None) -> Floats:
-        """For each move by Δ, its gain −(S·Δ + ½‖Δ‖²) over its size ½‖Δ‖², limit aside."""
-        which = slice(None) if some is None else some
-        added = (self._changes_w if some is None else self._changes_w[some]) @ load_w
-        saved = np.where(starts[self.rows[which]] == self._one[which], -added, added)
-        return np.asarray((saved - self._sizes[which]) / self._sizes[which])
+    def result(self) -> Plans:
+        plans = self._ends[0].taking(self.rows[self.made == 1], self._ends[1])
+        if not self._amended:
+            return plans
+        rows, means = np.array([*self._amended]), [*self._amended.values()]
+        shapes = Ragged(np.array([len(mean_w) for mean_w in means]), np.concatenate(means))
+        return plans.reshaped(rows, shapes, self._book.mark(), plans.own[rows])
+
+    def merits(self, load_w: Floats, some: Ints | None = None) -> Floats:
+        """For each move by Δ, its gain over its size ½‖Δ‖², limit aside.
+
+        The gain is −(S·Δ + ½‖Δ‖²), and what the EV itself gains.
+        """
+        (changes_w, sizes), which = self._changes, slice(None) if some is None else some
+        added = (changes_w if some is None else changes_w[some]) @ (load_w * self._scales)
+        if self._book.worth_w:
+            added = added + (self.losses[1] - self.losses[0])[which]
+        saved = np.where(self.made[which], added, -added) - self.friction[which]
+        return np.asarray((saved - sizes[which]) / sizes[which])
+
+    def cheapest_first(self) -> Ints:
+        """By what each EV itself loses, for the size of its move. In the given order at a tie."""
+        if not (self._book.worth_w and len(self.rows)):
+            return np.arange(len(self.rows))
+        losses = (self.losses[1] - self.losses[0]) / np.sqrt(self._changes[1])
+        return np.argsort(losses, kind="stable")
+
+    def _charges(self, end: int, some: Ints, rows: Ints) -> Iterator[Charge]:
+        plans = self._ends[end]
+        means = plans.means
+        mean_w = drawn_w = means.flat_w
+        if self._book.limits:
+            drawn_w = self._book.drawn(means).flat_w
+        columns = plans.starts[rows], means.begins[rows], means.lengths[rows]
+        table = zip(*(each.tolist() for each in (*columns, self._extras[end, some])), strict=True)
+        for start, begin, length, extra in table:
+            own = slice(begin, begin + length)
+            yield Charge(slice(start, start + length), mean_w[own], drawn_w[own], extra)
+
+    @cached_property
+    def _scales(self) -> Floats:
+        return np.append(np.sqrt(self._book.first_share), np.ones(self._book.slots - 1))
+
+    @cached_property
+    def _changes(self) -> tuple[csr_array, Floats]:
+        """A row for each Δ, and its size. Most change only the slots at a charge's two ends."""
+
+        def profiles(plans: Plans) -> csr_array:
+            means = plans.means.take(self.rows)
+            covered = ranges(plans.starts[self.rows].clip(0), means.lengths).astype(np.int32)
+            bounds = np.append(means.begins, len(covered)).astype(np.int32)
+            watts = means.flat_w * self._scales[covered]
+            return csr_array((watts, covered, bounds), (len(self.rows), self._book.slots))
+
+        changes_w = profiles(self._ends[1]) - profiles(self._ends[0])
+        squares = Ragged(np.diff(changes_w.indptr).astype(np.int64), changes_w.data**2).sums()
+        return changes_w, np.maximum(squares, 1e-9) / 2

@@ -50,7 +50,7 @@ class Agenda:
         self.news: deque[RoundRecord | Outcome] = deque(maxlen=1000)
         self.negotiations = self.rounds = 0
         self._now_s = now_s
-        self._unchecked = self._crowded_out = False
+        self._unchecked = self._crowded_out = self._has_news = False
         self._resumed = outcome is not None
         self.plan_s = math.inf
         """When the next negotiation begins."""
@@ -88,9 +88,11 @@ class Agenda:
         self.plan_s = min(self.plan_s, time_s)
 
     def plan_soon(self, now_s: float) -> None:
+        """Something has changed, so the room may have to be shared out anew."""
         begun = self.outcome or self.negotiation
         if self._settings.live or (begun and now_s < self._last_call_s):
             self.plan_at(now_s + self._settings.gather_s)
+            self._has_news = True
 
     def check_limit(self) -> None:
         """As soon as no negotiation is under way."""
@@ -185,7 +187,7 @@ class Agenda:
         settings, roster, outlook = self._settings, self._roster, ledger.outlook
         self.plan_s = math.inf
         for ev in roster.evs.values():
-            if not ev.declared.shape_w and ev.offer is None:
+            if ev.offer is None and not ev.declared.wants_energy:
                 roster.offer(ev, Verdict.GRANTED)
         movers = list(filter(Movers(settings, ledger, now_s).may_move, self._available()))
         if not movers and (settings.live or self.outcome):
@@ -203,7 +205,9 @@ class Agenda:
             outlook,
             self._arrivals.expected_w(outlook.grid) if expecting else 0.0,
             now_s,
+            settled=settings.live and not (self._has_news or any(map(_is_new, movers))),
         )
+        self._has_news = False
         roster.stale.update(self.negotiation.seats)
 
     def _end_round(self, negotiation: Negotiation, now_s: float) -> None:

@@ -25,10 +25,10 @@ class Arrivals:
         self.since_s = since_s
         self.unsaved: set[int] = set()
 
-    def record(self, ev: EvRecord, grid: Grid, now_s: float) -> None:
-        """Add an EV that is gone or done. What it had yet to draw does not count."""
+    def record(self, ev: EvRecord, grid: Grid, until_s: float) -> None:
+        """Add a plan that has ended. What it had yet to draw does not count."""
         then = grid.rolled_to(ev.joined_s)
-        load_w = footprint.load_w([ev], then)[: max(0, then.ceil(now_s))]
+        load_w = footprint.load_w([ev], then)[: max(0, then.ceil(until_s))]
         if load_w.any():
             earlier_w = self.loads_w.get(then.origin_s, np.zeros(1))
             self.loads_w[then.origin_s] = np.trim_zeros(_add(earlier_w, load_w), "b")

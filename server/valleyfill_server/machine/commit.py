@@ -1,15 +1,21 @@
-"""Turn a negotiation's choices into offers. Every start is granted here, and nowhere else.
+"""Turn a negotiation's choices into offers. Every plan is granted here, and nowhere else.
 
-The world has moved on since the negotiation began, so each start is checked against the limit as
-it is now. An EV that is moved keeps its old slots until it acknowledges. A start that needs those
-slots therefore waits for the acknowledgement, and is given up if that does not come.
+The world has moved on since the negotiation began, so each plan is checked against the limit as it
+is now. An EV that is moved or lowered keeps its old room until it acknowledges. A plan that needs
+that room therefore waits for the acknowledgement, and is given up if that does not come.
+
+Throttled EVs may each wait for the other. Then they first get what fits, which frees the rest.
 """
 
 from typing import NamedTuple
 
+import numpy as np
+
+from valleyfill_core import throttle
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
-from valleyfill_protos.messages import Declaration, Verdict
+from valleyfill_core.transformer.trim import fitted_w
+from valleyfill_protos.messages import Charge, Declaration, Verdict
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.ledger import Ledger
 from valleyfill_server.machine.roster import EvRecord, Roster
@@ -20,18 +26,16 @@ class Choice(NamedTuple):
     ev: EvRecord
     declared: Declaration
     """The EV as it was when the choice was made."""
-    start_s: float | None
+    charge: Charge | None
     proposed: bool = True
+    forced: bool = False
+    """It was throttled, and its profile broke the limit."""
 
 
 def stands(roster: Roster, ev: EvRecord, was: Declaration) -> bool:
     """Whether the EV is still there, and asks the same as it did."""
     now = ev.declared
-    return roster.evs.get(was.ev_id) is ev and (
-        now is was
-        or (now.revision, now.shape_w, now.peak_w, now.start_s, now.pinned, now.urgent_s)
-        == (was.revision, was.shape_w, was.peak_w, was.start_s, was.pinned, was.urgent_s)
-    )
+    return roster.evs.get(was.ev_id) is ev and (now is was or _asked(now) == _asked(was))
 
 
 def hold_s(grid: Grid) -> float:
@@ -46,8 +50,9 @@ class Commit:
         self, choices: list[Choice], roster: Roster, settings: Settings, slow: bool = False
     ) -> None:
         self._roster, self._settings, self.slow = roster, settings, slow
-        self._open = [c for c in choices if c.start_s is None or c.start_s != c.declared.start_s]
+        self._open = [c for c in choices if c.charge != (c.declared.start_s, c.declared.shape_w)]
         self._moved: list[EvRecord] = []
+        self._has_lowered = False
         self.deadline_s = 0.0
         self.overtaken = False
         """Whether time has passed some choice by, so that its EV needs another negotiation."""
@@ -62,51 +67,94 @@ class Commit:
             self._moved.pop()
         if self._moved and now_s < self.deadline_s:
             return False
-        headroom_w = self.grant(ledger, now_s)
-        if self._moved and self._open and headroom_w is not None:
-            self.deadline_s = now_s + self._settings.round_timeout_s
-            return False
+        grid, headroom_w = ledger.outlook.grid, self.grant(ledger, now_s)
+        if headroom_w is not None and self._open:
+            if not (self._moved or self._has_lowered):
+                self._lower_first(headroom_w, grid, now_s)
+            if self._moved:
+                self.deadline_s = now_s + self._settings.round_timeout_s
+                return False
         for choice in self._open:
-            self._refuse(choice, headroom_w, ledger.outlook.grid, now_s)
+            self._refuse(choice, headroom_w, grid, now_s)
         return True
 
     def grant(self, ledger: Ledger, now_s: float) -> Floats | None:
-        """Offer each start that fits. Gives what the limit then leaves."""
+        """Offer each plan that fits. Gives what the limit then leaves."""
         grid, headroom_w = ledger.outlook.grid, ledger.headroom_w()
         choices, self._open, self._moved = self._open, [], []
         for choice in choices:
-            ev, start_s = choice.ev, choice.start_s
+            ev, charge = choice.ev, choice.charge
             if not stands(self._roster, ev, choice.declared):
                 continue
-            if self._settings.live:
-                held_s = choice.declared.start_s
-                if held_s is not None and held_s < now_s + self._settings.lead_s:
+            if choice.declared.throttle:
+                if not ev.acknowledged and ev.possible_charges():
+                    self._open.append(choice)  # The record has room for only one offer.
                     continue
-                if start_s is not None and held_s is None and choice.declared.urgent_s is not None:
-                    start_s = max(start_s, now_s)
-                if start_s is not None and start_s < now_s:
-                    if held_s is not None or not self.slow:
-                        self.overtaken = True
-                        continue
-                    # Another negotiation would end as late. The EV declines if this does not suit.
-                    start_s = float(grid.time_s(grid.ceil(now_s)))
-            if start_s is None or not _reserve(ev, start_s, headroom_w, grid):
+                if charge is None and ev.charge:
+                    self._offer(choice, None, grid, now_s, choice.forced)
+                    continue
+            elif self._settings.live:
+                timely, charge = self._in_time(choice, grid, now_s)
+                if not timely:
+                    continue
+            if charge and _reserve(ev, charge, headroom_w, grid):
+                self._offer(choice, charge, grid, now_s, choice.forced)
+            else:
                 self._open.append(choice)
-                continue
-            self._roster.offer(ev, Verdict.GRANTED, start_s)
-            if choice.declared.start_s is not None:
-                self._moved.append(ev)
         return headroom_w
+
+    def _in_time(self, choice: Choice, grid: Grid, now_s: float) -> tuple[bool, Charge | None]:
+        """Whether a start can still be offered, and as what."""
+        held_s, charge = choice.declared.start_s, choice.charge
+        if held_s is not None and held_s < now_s + self._settings.lead_s:
+            return False, None
+        if charge is None or charge.start_s >= now_s:
+            return True, charge
+        if held_s is None and choice.declared.urgent_s is not None:
+            return True, charge._replace(start_s=now_s)
+        if held_s is None and self.slow:
+            # Another negotiation would end as late. The EV declines if this does not suit.
+            return True, charge._replace(start_s=float(grid.time_s(grid.ceil(now_s))))
+        self.overtaken = True
+        return False, None
+
+    def _offer(
+        self, choice: Choice, charge: Charge | None, grid: Grid, now_s: float, forced: bool
+    ) -> None:
+        ev = choice.ev
+        if ev.declared.start_s is not None:
+            self._moved.append(ev)
+        if charge:
+            self._roster.offer(ev, Verdict.GRANTED, charge, forced=forced)
+        else:
+            hold_until_s = now_s + hold_s(grid) if self._settings.live else None
+            self._roster.offer(ev, Verdict.UNPLACED, None, hold_until_s, forced)
+
+    def _lower_first(self, headroom_w: Floats, grid: Grid, now_s: float) -> None:
+        """Those that give up some room do so, and take for now only what is free."""
+        self._has_lowered = True
+        for choice in self._open:
+            ev, charge = choice.ev, choice.charge
+            if not (choice.declared.throttle and charge and ev.acknowledged):
+                continue
+            held_w = _held_w(ev, grid)
+            if (_drawn_w(ev, charge, grid) < held_w).any():
+                part = _fitted(ev, charge, held_w, held_w + np.maximum(0, headroom_w), grid)
+                headroom_w -= np.maximum(0, _drawn_w(ev, part, grid) - held_w)
+                self._offer(choice, part, grid, now_s, forced=False)
 
     def _refuse(self, choice: Choice, headroom_w: Floats | None, grid: Grid, now_s: float) -> None:
         ev, live = choice.ev, self._settings.live
-        if choice.declared.start_s is not None:
-            # It keeps the start that it has, unless the limit has fallen below that.
-            slots = footprint.span(choice.declared, choice.declared.start_s, grid)
-            if headroom_w is None or headroom_w[slots].min(initial=0) >= 0:
+        if choice.declared.throttle and (choice.charge or ev.possible_charges()):
+            if headroom_w is None or self._settle_for_less(choice, headroom_w, grid, now_s):
                 return
-            headroom_w[slots] += choice.declared.peak_w
-        elif self.slow and choice.start_s is not None:
+        elif choice.declared.start_s is not None:
+            # It keeps the start that it has, unless the limit has fallen below that.
+            held_w = _held_w(ev, grid)
+            if headroom_w is None or (headroom_w * held_w).min() >= 0:
+                return
+            headroom_w += held_w
+        elif self.slow and choice.charge:
             self.overtaken = True  # Others took its room meanwhile, and there may be more.
             return
         elif not choice.proposed:
@@ -121,17 +169,57 @@ class Commit:
         if not (held_until_s and hold_until_s and held_until_s > hold_until_s - grid.slot_s / 2):
             self._roster.offer(ev, Verdict.UNPLACED, hold_until_s=hold_until_s)
 
+    def _settle_for_less(
+        self, choice: Choice, headroom_w: Floats, grid: Grid, now_s: float
+    ) -> bool:
+        """A profile did not get all its room. True unless that leaves its EV without any plan."""
+        ev, self.overtaken = choice.ev, True
+        if ev.possible_charges() or not choice.charge:
+            return True
+        nothing_w = np.zeros(grid.slots)
+        if part := _fitted(ev, choice.charge, nothing_w, np.maximum(0, headroom_w), grid):
+            headroom_w -= _drawn_w(ev, part, grid)
+            self._offer(choice, part, grid, now_s, choice.forced)
+        return part is not None
 
-def _reserve(ev: EvRecord, start_s: float, headroom_w: Floats | None, grid: Grid) -> bool:
-    """Take the slots of a start out of the headroom, if all of them fit."""
+
+def _asked(declared: Declaration) -> tuple[object, ...]:
+    if declared.throttle:  # Its profile changes with each offer and each reading of its meter.
+        return declared.revision, declared.pinned
+    plan = declared.shape_w, declared.peak_w, declared.start_s, declared.urgent_s
+    return declared.revision, declared.pinned, *plan
+
+
+def _drawn_w(ev: EvRecord, charge: Charge | None, grid: Grid) -> Floats:
+    return footprint.per_slot(footprint.drawn(ev.declared, [charge] if charge else [], grid), grid)
+
+
+def _held_w(ev: EvRecord, grid: Grid) -> Floats:
+    return footprint.per_slot(footprint.drawn(ev.declared, ev.possible_charges(), grid), grid)
+
+
+def _reserve(ev: EvRecord, charge: Charge, headroom_w: Floats | None, grid: Grid) -> bool:
+    """Take what a plan adds out of the headroom, if it all fits. One that adds nothing does."""
     if headroom_w is None:
         return True
-    wanted = footprint.span(ev.declared, start_s, grid)
-    after_w = headroom_w.copy()
-    after_w[wanted] -= ev.declared.peak_w
-    for held in footprint.spans(ev, grid):
-        after_w[held] = headroom_w[held]
-    if after_w[wanted].min(initial=0) < 0:
+    wanted_w = _drawn_w(ev, charge, grid)
+    added_w = np.maximum(0, wanted_w - _held_w(ev, grid)) if ev.charge else wanted_w
+    if ((headroom_w - added_w) * wanted_w).min() < 0 and added_w.any():
         return False
-    headroom_w[:] = after_w
+    headroom_w -= added_w
     return True
+
+
+def _fitted(
+    ev: EvRecord, charge: Charge, held_w: Floats, free_w: Floats, grid: Grid
+) -> Charge | None:
+    """What is best kept of a profile. A charge under way goes on."""
+    declared = ev.declared
+    assert declared.throttle
+    first, shape = footprint.footprint(declared, charge, grid)
+    if not shape.mean_w:
+        return None
+    own = throttle.declared(declared.peak_w, declared.throttle, (), 0, grid.slot_s)
+    slots, running = slice(first, first + len(shape)), first == 0 and held_w[0] > 0
+    kept_w = fitted_w(np.array(shape.mean_w, dtype=float), free_w[slots], own, running)
+    return footprint.charge_of(first, kept_w.astype(int).tolist(), grid)

@@ -1,26 +1,44 @@
 """The slots that charges cover, when their starts are times and need not lie on the grid."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
+from valleyfill_core import throttle
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
-from valleyfill_core.shape import Shape, Shapes
+from valleyfill_core.shape import Period, Shape, Shapes, periods_of
 from valleyfill_core.signal import NO_START
-from valleyfill_protos.messages import Declaration
+from valleyfill_protos.messages import Charge, Declaration
 from valleyfill_server.machine.roster import EvRecord
 
 
-def footprint(declared: Declaration, start_s: float, grid: Grid) -> tuple[int, Shape]:
-    """The first slot of a charge and its shape from there, both cut to the horizon."""
-    slot = grid.floor(start_s)
-    shape = Shape(declared.shape_w, declared.peak_w)
-    if start_s == grid.time_s(slot) and 0 <= slot <= grid.slots - len(declared.shape_w):
+def shape_of(declared: Declaration, shape_w: tuple[int, ...]) -> Shape:
+    terms, peak_w = declared.throttle, declared.peak_w
+    last_w = throttle.last_w(shape_w[-1], peak_w, terms) if terms and shape_w else None
+    return Shape(shape_w, peak_w, last_w)
+
+
+def footprint(declared: Declaration, charge: Charge, grid: Grid) -> tuple[int, Shape]:
+    """The first slot of a charge and its mean power from there, both cut to the horizon."""
+    start_s, shape_w = charge
+    slot, shape = grid.floor(start_s), Shape(shape_w, declared.peak_w)
+    if start_s == grid.time_s(slot) and 0 <= slot <= grid.slots - len(shape_w):
         return slot, shape
     shape = shape.delayed((start_s - grid.time_s(slot)) / grid.slot_s)
     inside = shape.mean_w[max(0, -slot) : max(0, grid.slots - slot)]
     return min(max(0, slot), grid.slots), Shape(inside, shape.peak_w)
+
+
+def charge_of(first: int, watts: Sequence[int], grid: Grid) -> Charge | None:
+    """A profile from this slot on, without the zeros at its ends."""
+    begin, end = 0, len(watts)
+    while end and not watts[end - 1]:
+        end -= 1
+    while begin < end and not watts[begin]:
+        begin += 1
+    return Charge(float(grid.time_s(first + begin)), tuple(watts[begin:end])) if end else None
 
 
 def slot_of(declared: Declaration, grid: Grid) -> int:
@@ -32,28 +50,34 @@ def slot_of(declared: Declaration, grid: Grid) -> int:
     return slot if inside and grid.time_s(slot) == declared.start_s else NO_START
 
 
-def span(declared: Declaration, start_s: float, grid: Grid) -> slice:
-    """The slots of the horizon in which a charge may draw power."""
-    end = grid.ceil(start_s) + len(declared.shape_w) if declared.shape_w else 0
-    return slice(max(0, grid.floor(start_s)), max(0, min(grid.slots, end)))
+def drawn(declared: Declaration, charges: Iterable[Charge], grid: Grid) -> list[Period]:
+    """What the limit must keep for an EV, whichever of these it is acting on. None overlap."""
+    periods = []
+    for start_s, shape_w in charges:
+        before, after = grid.floor(start_s), grid.ceil(start_s)
+        for first, end, watts in shape_of(declared, shape_w).periods():
+            if (first := max(0, before + first)) < (end := min(grid.slots, after + end)):
+                periods.append((first, end, watts))
+    if len(periods) < 2 or all(one[1] <= other[0] for one, other in pairwise(periods)):
+        return periods
+    first, end = min(periods)[0], max(period[1] for period in periods)
+    return periods_of(per_slot(periods, grid)[first:end].astype(int).tolist(), first)
 
 
-def spans(ev: EvRecord, grid: Grid) -> list[slice]:
-    """The slots that the limit must keep for an EV, whichever start it is acting on. Each once."""
-    found: list[slice] = []
-    for start_s in sorted(ev.possible_starts_s()):
-        slots = span(ev.declared, start_s, grid)
-        if (first := max(slots.start, found[-1].stop if found else 0)) < slots.stop:
-            found.append(slice(first, slots.stop))
-    return found
+def per_slot(periods: Iterable[Period], grid: Grid) -> Floats:
+    """The highest of these in each slot."""
+    highest_w = np.zeros(grid.slots)
+    for first, end, watts in periods:
+        np.maximum(highest_w[first:end], watts, out=highest_w[first:end])
+    return highest_w
 
 
 def load_w(evs: Iterable[EvRecord], grid: Grid) -> Floats:
-    """The mean load of the starts that these EVs are expected to keep."""
+    """The mean load of the plans that these EVs are expected to keep."""
     starts, shapes = [], []
     for ev in evs:
-        if (start_s := ev.start_s) is not None:
-            start, shape = footprint(ev.declared, start_s, grid)
+        if charge := ev.charge:
+            start, shape = footprint(ev.declared, charge, grid)
             starts.append(start)
             shapes.append(shape)
     return Shapes(shapes).load_w(np.array(starts, dtype=np.int64), grid.slots)
@@ -63,12 +87,18 @@ def reserved_w(evs: Iterable[EvRecord], grid: Grid) -> Floats:
     """Their load as the limit counts it."""
     steps_w = [0] * (grid.slots + 1)
     for ev in evs:
-        for slots in spans(ev, grid):
-            steps_w[slots.start] += ev.declared.peak_w
-            steps_w[slots.stop] -= ev.declared.peak_w
+        for first, end, watts in drawn(ev.declared, ev.possible_charges(), grid):
+            steps_w[first] += watts
+            steps_w[end] -= watts
     return np.cumsum(steps_w[:-1], dtype=float)
 
 
 def mean_kw(evs: Iterable[EvRecord], grid: Grid) -> float:
     """The energy that these EVs ask for, as a mean load over the horizon."""
-    return sum(sum(ev.declared.shape_w) for ev in evs) / grid.slots / 1000
+    asked = (
+        terms.wanted_wh / grid.slot_hours
+        if (terms := ev.declared.throttle)
+        else sum(ev.declared.shape_w)
+        for ev in evs
+    )
+    return sum(asked) / grid.slots / 1000

@@ -8,13 +8,16 @@ from typing import Literal, get_args
 import numpy as np
 
 from valleyfill_core.arrays import Floats
-from valleyfill_core.cost import Cost, Quadratic, price_tilt_kw
+from valleyfill_core.cost import Cost, Quadratic, haste_tilt_kw, price_tilt_kw
 from valleyfill_core.grid import Grid
+from valleyfill_core.limits import Limits
 from valleyfill_core.series import Daily, Series
 from valleyfill_server.machine.layers import Layer, Layers, Source
 
 Part = Literal["base", "limit", "target", "prices"]
 PARTS: tuple[Part, ...] = get_args(Part)
+Goal = Literal["flat", "soon"]
+GOALS: tuple[Goal, ...] = get_args(Goal)
 MAX_VALUE = 1e12
 
 
@@ -37,6 +40,9 @@ class Outlook:
             return None
         return np.floor((np.minimum(self.limit_kw, MAX_VALUE) - self.base_kw) * 1000 + 1e-4)
 
+    def limits(self) -> Limits | None:
+        return None if (room_w := self.room_w()) is None else Limits.total(room_w)
+
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
@@ -50,6 +56,7 @@ class Forecast:
     sources: Mapping[Part, Source] = field(default_factory=dict)
     layers: Mapping[Part, Layers] = field(default_factory=dict)
     """On a live transformer: each part with what it replaced, and with an operator's series."""
+    goal: Goal = "flat"
 
     def __post_init__(self) -> None:
         for part, series in self.parts.items():
@@ -99,9 +106,11 @@ class Forecast:
         if self.custom_cost:
             return self.custom_cost
         target_kw = 0.0 if outlook.target_kw is None else outlook.target_kw
+        residual_kw = outlook.base_kw - target_kw
+        if self.goal == "soon":
+            return Quadratic(target_kw, haste_tilt_kw(residual_kw, ev_mean_kw))
         if outlook.prices is None:
             return Quadratic(target_kw)
-        residual_kw = outlook.base_kw - target_kw
         tilt_kw = price_tilt_kw(outlook.prices, self.price_weight, residual_kw, ev_mean_kw)
         return Quadratic(target_kw, tilt_kw)
 
@@ -109,7 +118,7 @@ class Forecast:
         """Whether the objective is a sum of squared loads, of which a share means something."""
         parts = {*self.parts, *self.layers}
         priced = "prices" in parts and self.price_weight > 0
-        return not (priced or self.custom_cost or "target" in parts)
+        return not (priced or self.custom_cost or "target" in parts or self.goal == "soon")
 
 
 def check(part: Part, series: Series | Daily) -> None:

@@ -1,11 +1,13 @@
 """What the standing plans take of the limit, kept up to date as each of them changes."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from valleyfill_core.arrays import Bools, Floats
-from valleyfill_protos.messages import Room
+from valleyfill_core.shape import Period
+from valleyfill_protos.messages import Declaration, Room
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.forecast import Outlook
 from valleyfill_server.machine.roster import EvRecord, Roster, Session
@@ -13,10 +15,9 @@ from valleyfill_server.machine.roster import EvRecord, Roster, Session
 
 class _Entry(NamedTuple):
     session: Session | None
-    slots: list[slice]
-    peak_w: int
-    queued_slots: int
-    """The length of its shape, if it waits for room."""
+    periods: list[Period]
+    queued: tuple[int, int] | None
+    """If it waits for room: the power that it would draw, and for how many slots."""
 
 
 class Ledger:
@@ -53,7 +54,7 @@ class Ledger:
 
     def covers_any(self, ev: EvRecord, slots: Bools) -> bool:
         entry = self._entries.get(ev)
-        return entry is not None and any(slots[span].any() for span in entry.slots)
+        return entry is not None and any(slots[first:end].any() for first, end, _ in entry.periods)
 
     def room_for(self, session: Session) -> Room | None:
         """What the other gateways leave. Their unplaced EVs queue in the order of sessions."""
@@ -86,10 +87,17 @@ class Ledger:
 
     def _entry(self, ev: EvRecord) -> _Entry | None:
         declared = ev.declared
-        slots, queued = footprint.spans(ev, self.outlook.grid), ev.session and ev.refusal
-        if self._roster.evs.get(declared.ev_id) is not ev or not (slots or queued):
+        if self._roster.evs.get(declared.ev_id) is not ev:
             return None
-        return _Entry(ev.session, slots, declared.peak_w, len(declared.shape_w) if queued else 0)
+        periods = footprint.drawn(declared, ev.possible_charges(), self.outlook.grid)
+        queued = self._claim(declared) if ev.session and ev.refusal else None
+        return _Entry(ev.session, periods, queued) if periods or queued else None
+
+    def _claim(self, declared: Declaration) -> tuple[int, int] | None:
+        power_w, slots, grid = declared.peak_w, len(declared.shape_w), self.outlook.grid
+        if terms := declared.throttle:
+            slots = min(grid.slots, math.ceil(terms.lacking_wh / grid.slot_hours / power_w))
+        return (power_w, slots) if slots > 0 else None
 
     def _count(self, entry: _Entry | None, sign: int) -> None:
         if entry is None:
@@ -100,10 +108,10 @@ class Ledger:
                 self._own_w[session] = np.zeros(len(self._reserved_w))
             loads_w.append(self._own_w[session])
         for load_w in loads_w:
-            for span in entry.slots:
-                load_w[span] += sign * entry.peak_w
-        if session and entry.queued_slots:
-            change = sign * np.array([1.0, entry.peak_w, entry.queued_slots])
+            for first, end, watts in entry.periods:
+                load_w[first:end] += sign * watts
+        if session and entry.queued:
+            change = sign * np.array([1.0, *entry.queued])
             if (queued := self._queued.pop(session, 0) + change).any():
                 self._queued[session] = queued
             self._ahead.clear()

@@ -1,24 +1,27 @@
-"""One negotiation: the rounds in which some EVs choose starts while all other load stands still."""
+"""One negotiation: the rounds in which some EVs choose plans while all other load stands still."""
 
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from valleyfill_core import draws
 from valleyfill_core.arrays import Bools, Floats, Ints
-from valleyfill_core.shape import Shape, Shapes
-from valleyfill_core.signal import NO_ROOM, NO_START, Answers
+from valleyfill_core.limits import Limits
+from valleyfill_core.signal import NO_ROOM, NO_START
 from valleyfill_core.transformer.book import Book
+from valleyfill_core.transformer.ceiling import Ceiling
 from valleyfill_core.transformer.certificate import Certificate
 from valleyfill_core.transformer.dsc import Dsc, escape_probability
 from valleyfill_core.transformer.guarded import Guarded
-from valleyfill_core.transformer.shed import shed, to_shed
-from valleyfill_protos.messages import Answer, Declaration, ProtocolError, Round
+from valleyfill_core.transformer.shed import enforce, shed
+from valleyfill_protos.messages import Answer, Profiles, ProtocolError, Round
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.barrier import Barrier
 from valleyfill_server.machine.commit import Choice, stands
+from valleyfill_server.machine.entries import Ballot, Entries
 from valleyfill_server.machine.forecast import Forecast, Outlook
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.machine.roster import EvRecord, Roster, Session
@@ -45,35 +48,40 @@ class Negotiation:
         outlook: Outlook,
         expected_w: Floats | float,
         now_s: float,
+        settled: bool = False,
     ) -> None:
         self._name, self._seed, self._settings, self._roster = name, seed, settings, roster
         self._grid = grid = outlook.grid
-        self._earliest = max(0, grid.ceil(now_s)) if settings.live else 0
         # Rows go by id, so that neither the order of arrival nor the gateways affect the result.
         self._evs = sorted(movers, key=lambda ev: ev.declared.ev_id)
         self._declarations = [ev.declared for ev in self._evs]
+        self._entries = entries = Entries(
+            self._declarations, grid, now_s if settings.live else None
+        )
 
         moving = set(movers)
         others = [ev for ev in roster.evs.values() if ev not in moving]
         self._fixed = sum(ev.start_s is not None for ev in others)
-        shapes, self._urgent = self._shapes(now_s)
-        fixed_w = footprint.load_w(others, grid)
-        room_w = outlook.room_w()
-        if room_w is not None:
-            room_w = np.maximum(0, room_w - footprint.reserved_w(others, grid))
-        held = [footprint.slot_of(declared, grid) for declared in self._declarations]
+        limits = None
+        if (room_w := outlook.room_w()) is not None:
+            limits = Limits.total(np.maximum(0, room_w - footprint.reserved_w(others, grid)))
         cost = forecast.cost(outlook, footprint.mean_kw(roster.evs.values(), grid))
-        base_w = outlook.base_kw * 1000 + fixed_w + expected_w
-        self._book = Book(shapes, base_w, cost, room_w, np.array(held, dtype=np.int64))
+        base_w = outlook.base_kw * 1000 + footprint.load_w(others, grid) + expected_w
+        self._book = book = Book(
+            entries.shapes, base_w, cost, limits, entries.held, entries.throttles, 1 - entries.past
+        )
+        self._forced = entries.throttled & book.overloading()
 
         self._granted = np.array([d.start_s is not None for d in self._declarations], dtype=bool)
-        self._random = np.random.default_rng(seed)
+        self._random, patience = np.random.default_rng(seed), settings.most_rounds // 4
         self._method = (
-            Guarded(self._book, self._granted, self._random, patience=settings.most_rounds // 4)
+            Guarded(book, self._granted, self._random, patience, settled)
             if settings.method == "guarded"
-            else Dsc(self._book, remark_4=settings.method == "dsc-remark4")
+            else Dsc(book, remark_4=settings.method == "dsc-remark4")
         )
-        self._certificate = Certificate(self._book)
+        self._certificate = Certificate(book)
+        is_whole = not (settings.live or any(ev.declared.wants_energy for ev in others))
+        self._ceiling = Ceiling(book) if limits and is_whole else None
         self._present = np.ones(len(movers), dtype=bool)
         self._parted = np.zeros(len(movers), dtype=bool)
         self.is_aside = False
@@ -89,8 +97,15 @@ class Negotiation:
         self._seat()
         self._begin_round(now_s)
 
-    def accepted(self, seat: Seat) -> Ints:
-        return self._book.starts[seat.rows]
+    def accepted(self, seat: Seat) -> tuple[Ints, Profiles | None]:
+        plans, throttled = self._book.plans, self._entries.throttled[seat.rows]
+        if not throttled.any():
+            return plans.starts[seat.rows], None
+        held = throttled & (plans.starts[seat.rows] >= 0)
+        means = plans.means.take(seat.rows[held])
+        return plans.starts[seat.rows], Profiles(
+            plans.means.lengths[seat.rows] * held, means.flat_w
+        )
 
     def answer(self, session: Session, answer: Answer, now_s: float) -> bool:
         """Take an answer. False if it is late or a repeat, which does no harm."""
@@ -101,17 +116,9 @@ class Negotiation:
             self.barrier.give_chance(session)
             return False
         rows = self.seats[session].rows
-        if len(answer.starts) != len(rows):
-            raise ProtocolError(f"{len(answer.starts)} proposals for {len(rows)} EVs")
-        starts = np.array([answer.starts, answer.cheapest])
-        outside = (starts < self._earliest) | (starts > self._latest[rows])
-        if (outside & (starts >= 0)).any():
-            raise ProtocolError("a start lies outside the horizon")
+        self._entries.check(rows, answer)
         self.barrier.arrive(session, now_s)
-        self._answers.starts[rows] = answer.starts
-        self._answers.stay[rows] = answer.stay
-        self._answers.cheapest[rows] = answer.cheapest
-        self._heard[rows] = True
+        self._ballot.add(rows, answer)
         return True
 
     def rejoin(self, session: Session) -> None:
@@ -136,22 +143,23 @@ class Negotiation:
         for session in prompt:
             self._parted[self.seats.pop(session).rows] = True
             self.barrier.excuse(session)
-        self._parted |= self._urgent >= 0
-        return bool(prompt) or bool((self._urgent >= 0).any())
+        self._parted |= self._entries.urgent >= 0
+        return bool(prompt) or bool((self._entries.urgent >= 0).any())
 
     def end_round(self, now_s: float) -> bool:
         """Close the round and begin the next. False if there is none."""
         timeouts = self.barrier.end()
         self._seat()
-        answers, before = self._answers, self._book.starts
-        answers.starts[~self._present | self._parted] = NO_START
-        if self._book.room_w is None:
+        answers, before = self._ballot.answers(self._present & ~self._parted), self._book.plans
+        if self._book.limits is None:
             answers.starts[answers.starts == NO_ROOM] = NO_START
         self._proposed |= answers.starts != NO_START
         self._method.step(answers)
 
-        awaited = self._awaited()
-        bound = self._certificate.record(answers.cheapest, awaited & ~self._heard)
+        awaited, heard = self._awaited(), self._ballot.heard
+        if self._ceiling:
+            self._ceiling.record(answers.in_cut)
+        bound = self._certificate.record(answers, before, awaited & ~heard)
         objective = self._book.objective()
         if bound is not None and bound > objective:  # Rounding, or a load that breaks the limit.
             bound = objective if math.isclose(bound, objective) else None
@@ -161,14 +169,14 @@ class Negotiation:
                 objective,
                 bound,
                 escape_probability(answers.stay[answers.starts >= 0]),
-                int((self._book.starts != before).sum()),
+                int(self._book.plans.differ(before).sum()),
                 int((self._book.starts >= 0).sum()),
                 timeouts,
                 now_s - self._began_s,
                 tuple((self._book.total_w / 1000).tolist()),
             )
         )
-        abstained = self._heard & (answers.starts == NO_START)
+        abstained = heard & (answers.starts == NO_START)
         undecided = awaited & ~abstained & ~self._method.content
         if not undecided.any() or self.round.number >= self._settings.most_rounds:
             return False
@@ -177,51 +185,22 @@ class Negotiation:
 
     def conclude(self) -> tuple[list[Choice], Outcome]:
         book = self._book
-        overloading = to_shed(book, self._granted, self._random.random(len(self._granted)))
-        shed(book, overloading)
+        within_limits = not book.overloading().any()
+        enforce(book, self._granted, self._random.random(len(self._granted)))
         bound, silent = self._certificate.conclude()
         outcome = Outcome(
             tuple(self.records),
-            bool(self._method.content[self._present].all()) and not len(overloading),
+            bool(self._method.content[self._present].all()) and within_limits,
             book.objective(),
             # Where the bound is tight, rounding can put it a hair above the objective.
             None if bound is None else min(bound, book.objective()),
             silent + self._fixed,
             tuple((book.total_w / 1000).tolist()),
+            self._ceiling.energy * self._grid.slot_hours / 1000 if self._ceiling else None,
         )
-        choices = [
-            Choice(ev, declared, self._start_s(declared, start), proposed)
-            for ev, declared, start, proposed, parted in zip(
-                self._evs,
-                self._declarations,
-                book.starts.tolist(),
-                self._proposed.tolist(),
-                self._parted.tolist(),
-                strict=True,
-            )
-            if not parted
-        ]
-        return choices, outcome
-
-    def _is_urgent(self, declared: Declaration) -> bool:
-        return self._settings.live and declared.urgent_s is not None and declared.start_s is None
-
-    def _start_s(self, declared: Declaration, start: int) -> float | None:
-        if start < 0:
-            return None
-        return declared.urgent_s if self._is_urgent(declared) else float(self._grid.time_s(start))
-
-    def _shapes(self, now_s: float) -> tuple[Shapes, Ints]:
-        """The movers' shapes, and the one start of each that is urgent."""
-        shapes = [Shape(declared.shape_w, declared.peak_w) for declared in self._declarations]
-        urgent = np.full(len(shapes), NO_START)
-        for row, declared in enumerate(self._declarations):
-            if self._is_urgent(declared):
-                start_s = min(max(now_s, declared.urgent_s or 0), self._grid.end_s - 1)
-                urgent[row], shapes[row] = footprint.footprint(declared, start_s, self._grid)
-        packed = Shapes(shapes)
-        self._latest = self._grid.slots - packed.lengths
-        return packed, urgent
+        columns = self._entries.charges(book.plans), self._proposed.tolist(), self._forced.tolist()
+        choices = map(Choice, self._evs, self._declarations, *columns)
+        return list(compress(choices, (~self._parted).tolist())), outcome
 
     def _seat(self) -> None:
         """Follow the roster: drop the EVs that have changed, and find who speaks for the rest."""
@@ -236,7 +215,7 @@ class Negotiation:
                 continue
             # A closed session keeps its seat, so that its gateway can come back to it.
             owner = self._owners[row] = ev.session or self._owners[row]
-            if owner and self._present[row] and self._urgent[row] < 0:
+            if owner and self._present[row] and self._entries.urgent[row] < 0:
                 rows.setdefault(owner, []).append(row)
         shed(self._book, np.flatnonzero(~self._present))
         self.seats = {
@@ -245,7 +224,7 @@ class Negotiation:
         }
 
     def _awaited(self) -> Bools:
-        awaited = self._present & ~self._parted & (self._urgent >= 0)
+        awaited = self._present & ~self._parted & (self._entries.urgent >= 0)
         seats = [seat.rows for session, seat in self.seats.items() if Barrier.waits_for(session)]
         if seats:
             awaited[np.concatenate(seats)] = True
@@ -253,22 +232,24 @@ class Negotiation:
 
     def _begin_round(self, now_s: float) -> None:
         number, signal, grid = len(self.records) + 1, self._method.signal(), self._grid
+        own = signal.at(0)
+        cut = self._ceiling.cut(self._method.surcharge) if self._ceiling else None
         self.round = Round(
             self._name,
             number,
             (grid.origin_s, grid.slot_s, grid.slots),
-            self._earliest,
+            self._entries.earliest,
             signal.load_w,
             signal.crowd,
-            signal.headroom_w,
-            signal.surcharge_w,
+            own.headroom_w,
+            own.surcharge_w,
             self._certificate.probe,
             signal.remark_4,
             None if self._settings.seed is None else draws.derive(self._seed, number),
+            signal.worth_w,
+            self._entries.past,
+            None if cut is None else cut[0],
         )
-        # An urgent EV has only one start, so nobody needs to ask it.
-        self._heard = self._urgent >= 0
-        stay = (self._urgent == self._book.starts).astype(float)
-        self._answers = Answers(self._urgent.copy(), stay, self._urgent.copy())
+        self._ballot = Ballot(self._entries, self._book.starts)
         self._began_s = now_s
         self.barrier.begin(self.seats, now_s)

@@ -27,6 +27,8 @@ class Outcome:
     unprobed: int
     """EVs whose load the bound takes as given: they could not move, or answered no probe."""
     total_kw: tuple[float, ...]
+    most_kwh: float | None = None
+    """Under a limit, on a fixed horizon: no plan could deliver more."""
 
 
 def relative_gap(objective: float, lower_bound: float | None) -> float | None:

@@ -1,13 +1,21 @@
 """Who is there: the EVs, the sessions that speak for them, and the offers on their way to them.
 
-An EV's own word on its start always prevails. Until it has acknowledged an offer, it may be acting
-on either that start or the offered one.
+An EV's own word on its plan always prevails. Until it has acknowledged an offer, it may be acting
+on either that plan or the offered one.
 """
 
 from dataclasses import dataclass, field
 
 from valleyfill_protos import limits
-from valleyfill_protos.messages import Clock, Declaration, Offer, OverLimitError, Update, Verdict
+from valleyfill_protos.messages import (
+    Charge,
+    Clock,
+    Declaration,
+    Offer,
+    OverLimitError,
+    Update,
+    Verdict,
+)
 
 
 @dataclass(eq=False, slots=True)
@@ -56,6 +64,20 @@ class EvRecord:
         return self.offer.start_s if self.offer and not self.acknowledged else self.declared.start_s
 
     @property
+    def charge(self) -> Charge | None:
+        """The plan that it is expected to keep."""
+        offer = self.offer
+        if offer is None or offer.number == self.declared.offer_seen:
+            return self.declared_charge
+        shape_w = offer.shape_w or self.declared.shape_w
+        return None if offer.start_s is None else Charge(offer.start_s, shape_w)
+
+    @property
+    def declared_charge(self) -> Charge | None:
+        declared = self.declared
+        return None if declared.start_s is None else Charge(declared.start_s, declared.shape_w)
+
+    @property
     def refusal(self) -> Verdict | None:
         """Why it has no start, if it was refused one."""
         refused = self.offer and self.offer.verdict != Verdict.GRANTED and self.start_s is None
@@ -63,17 +85,16 @@ class EvRecord:
 
     @property
     def wants_start(self) -> bool:
-        return (
-            bool(self.declared.shape_w) and self.start_s is None and self.declared.start_s is None
-        )
+        return self.declared.start_s is None and self.start_s is None and self.declared.wants_energy
 
     @property
     def is_urgent(self) -> bool:
         """Only one start will do, so a live negotiation has no need to ask it."""
         return self.declared.urgent_s is not None and self.declared.start_s is None
 
-    def possible_starts_s(self) -> set[float]:
-        return {start for start in (self.start_s, self.declared.start_s) if start is not None}
+    def possible_charges(self) -> list[Charge]:
+        charges = [self.charge] if self.acknowledged else [self.charge, self.declared_charge]
+        return [charge for charge in charges if charge]
 
 
 class Roster:
@@ -95,6 +116,8 @@ class Roster:
         self.returned: list[tuple[EvRecord, float]] = []
         """EVs that came back without their plan, each with the start that it had."""
         self.departed: list[EvRecord] = []
+        self.replaced: list[EvRecord] = []
+        """Throttled EVs as they were, before they took another profile."""
         self._opened = 0
         self._shape_slots = sum(len(ev.declared.shape_w) for ev in evs)
 
@@ -148,12 +171,15 @@ class Roster:
         self,
         ev: EvRecord,
         verdict: Verdict,
-        start_s: float | None = None,
+        charge: Charge | None = None,
         hold_until_s: float | None = None,
+        forced: bool = False,
     ) -> None:
-        ev_id = ev.declared.ev_id
+        declared, ev_id = ev.declared, ev.declared.ev_id
         self.issued += 1
-        ev.offer = Offer(ev_id, ev.declared.revision, self.issued, verdict, start_s, hold_until_s)
+        start_s, shape_w = charge or (None, ())
+        terms = start_s, hold_until_s, shape_w if declared.throttle else (), forced
+        ev.offer = Offer(ev_id, declared.revision, self.issued, verdict, *terms)
         self.unsaved.add(ev_id)
         self._post(ev)
 
@@ -190,26 +216,32 @@ class Roster:
         return self._declare(ev, session, declared, now_s)
 
     def _declare(self, ev: EvRecord, session: Session, declared: Declaration, now_s: float) -> bool:
-        old, old_start_s = ev.declared, ev.start_s
+        old, old_start_s, returns = ev.declared, ev.start_s, ev.session is None
         self._release(ev)
         ev.declared, ev.session, ev.restored = declared, session, False
         session.evs[declared.ev_id] = ev
         session.shape_slots += len(declared.shape_w)
         self._shape_slots += len(declared.shape_w) - len(old.shape_w)
 
-        same_shape = (declared.shape_w, declared.peak_w) == (old.shape_w, old.peak_w)
+        throttled = bool(declared.throttle and old.throttle)
+        same_shape = _kind(declared) == _kind(old)
         revised = declared.revision != old.revision or not same_shape
         had_record = ev.offer is not None or old.start_s is not None
         if revised:
             ev.offer = None
-            if same_shape and old_start_s is not None and not declared.offer_seen:
+            if same_shape and not (throttled or old_start_s is None or declared.offer_seen):
                 self.returned.append((ev, old_start_s))
+        if throttled and old.shape_w and ev.declared_charge != (old.start_s, old.shape_w):
+            self.replaced.append(EvRecord(old, ev.joined_s))
         if declared != old and (had_record or declared.start_s is not None):
             self.unsaved.add(declared.ev_id)
         self._post(ev)
 
         if ev.wants_start:
             return revised or not ev.refusal or declared.urgent_s != old.urgent_s
+        if throttled and not revised:  # One that declines an offer draws a new revision.
+            has_news = declared != old and declared.offer_seen == old.offer_seen
+            return declared.wants_energy and (has_news or returns)
         return revised or ev.start_s != old_start_s or ev.offer is None
 
     def _post(self, ev: EvRecord) -> None:
@@ -254,3 +286,8 @@ class Roster:
         ):
             if count > limit:
                 raise OverLimitError(f"{count:,} {what}; the limit is {limit:,}")
+
+
+def _kind(declared: Declaration) -> tuple[tuple[int, ...], int] | None:
+    """What an offer is for, besides the revision. A throttled EV's shape is up to the offers."""
+    return None if declared.throttle else (declared.shape_w, declared.peak_w)

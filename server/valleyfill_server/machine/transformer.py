@@ -23,7 +23,7 @@ from itertools import islice
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily, Series
 from valleyfill_protos.limits import EVS_PER_MESSAGE
-from valleyfill_protos.messages import Reply, View
+from valleyfill_protos.messages import Charge, Reply, View
 from valleyfill_server.machine.agenda import Agenda
 from valleyfill_server.machine.arrivals import Arrivals
 from valleyfill_server.machine.commit import Choice, Commit
@@ -224,7 +224,8 @@ class Transformer:
         offers = tuple(islice(stored, EVS_PER_MESSAGE))
         if negotiation := self.agenda.expecting(session):
             seat = negotiation.seats[session]
-            return View(*head, negotiation.round, seat.ev_ids, negotiation.accepted(seat), offers)
+            starts, profiles = negotiation.accepted(seat)
+            return View(*head, negotiation.round, seat.ev_ids, starts, offers, profiles=profiles)
         return View(*head, offers=offers, room=self.ledger.room_for(session) if live else None)
 
     def _take(self, forecast: Forecast) -> None:
@@ -240,13 +241,20 @@ class Transformer:
     def _follow_roster(self, now_s: float) -> None:
         roster = self.roster
         if roster.returned:
-            choices = [Choice(ev, ev.declared, s) for ev, s in roster.returned if ev.wants_start]
+            choices = [
+                Choice(ev, ev.declared, Charge(start_s, ev.declared.shape_w))
+                for ev, start_s in roster.returned
+                if ev.wants_start
+            ]
             Commit(choices, roster, self.settings).grant(self.ledger, now_s)
             roster.returned.clear()
         if self.settings.live:
             for ev in roster.departed:
                 self._arrivals.record(ev, self.outlook.grid, now_s)
+            for ev in roster.replaced:  # The next profile has the present slot.
+                self._arrivals.record(ev, self.outlook.grid, self.outlook.grid.origin_s)
         roster.departed.clear()
+        roster.replaced.clear()
 
     def _follow_ledger(self, now_s: float) -> None:
         """The limit is an invariant. Whatever has changed, the plans that break it must move."""
@@ -278,6 +286,5 @@ class Transformer:
         for ev in list(self.roster.evs.values()):
             if sure and is_over(ev, grid):
                 self.roster.remove(ev)
-            # Those that an EV made way for may not have come.
-            elif ev.wants_start or (self.settings.expect_arrivals and movers.has_last_chance(ev)):
+            elif ev.wants_start or movers.has_last_chance(ev):
                 self.agenda.plan_at(now_s)

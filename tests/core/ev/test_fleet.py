@@ -142,5 +142,5 @@ def test_a_probe_is_answered_with_the_cheapest_start(state):
 )
 def test_a_firm_limit_bars_the_starts_that_would_break_it(headroom_w, accepted, proposal):
     problem = Problem(np.array([0.0, 1000, 2000, 3000]), [fixed_power(0, 2, 1000, 2)])
-    signal = signal_at(problem, [accepted], headroom_w=np.array(headroom_w, dtype=float))
+    signal = signal_at(problem, [accepted], headroom_w=np.array([headroom_w], dtype=float))
     assert fleet_of(problem).answer(signal, np.array([accepted]), 0).starts.tolist() == [proposal]

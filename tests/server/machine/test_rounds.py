@@ -10,7 +10,7 @@ from tests.street import at, request, transformer
 from valleyfill_client import Status, SupersededError
 from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_protos import wire
-from valleyfill_protos.messages import Answer, Declaration, Reply, Update, Verdict
+from valleyfill_protos.messages import Answer, Charge, Declaration, Reply, Update, Verdict
 from valleyfill_server.machine.barrier import MOST_MISSES, SECOND_CHANCES
 
 
@@ -183,7 +183,9 @@ def test_a_gateway_that_lost_its_memory_gets_the_same_start_back():
     table = Table(live=True)
     old = table.join(request(energy_kwh=1.75))  # Eight slots of the valley suit it equally.
     table.run(seconds=1)
-    table.server.roster.offer(table.server.roster.evs["a"], Verdict.GRANTED, at(27).timestamp())
+    table.server.roster.offer(
+        table.server.roster.evs["a"], Verdict.GRANTED, Charge(at(27).timestamp(), (7000,))
+    )
     table.run(seconds=1)
     table.server.close(old)
     new = table.join(request(energy_kwh=1.75))

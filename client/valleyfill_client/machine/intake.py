@@ -1,0 +1,49 @@
+"""What a throttled car really takes, where its meter shows that this is not what it is told."""
+
+import math
+from dataclasses import dataclass, replace
+
+from valleyfill_client.machine.ev import IDLE_KW, START_GRACE_S
+from valleyfill_client.machine.orders import Orders, power_w
+
+RAMP_S = 10.0
+FOLLOW_S = 30.0
+"""A car gets the first to come up to a new power, and the second to begin to follow it."""
+LEAST_MARGIN_W, MARGIN = 100, 0.05
+"""A reading this close to an order obeys it."""
+LEAST_EXCESS_W, EXCESS = 300, 0.12
+"""Likewise for one above it, which a high voltage alone can bring about."""
+
+
+@dataclass(frozen=True, slots=True)
+class Intake:
+    most_w: int | None = None
+    """It was offered more than this, and did not take it."""
+    rogue_w: int = 0
+    """It draws this, though it is told less."""
+    doubt: tuple[float, float] | None = None
+    """A reading that may be of a car on its way up, and the time from which it counts."""
+
+    def after(self, read_w: float, orders: Orders, now_s: float) -> "Intake":
+        told_w = power_w(orders, now_s)
+        changed_s = max((time_s for time_s, _ in orders if time_s <= now_s), default=-math.inf)
+        was_w, margin_w = power_w(orders, changed_s - 1e-3), max(LEAST_MARGIN_W, MARGIN * read_w)
+        is_new = now_s < changed_s + FOLLOW_S
+        if read_w > told_w + (max(LEAST_EXCESS_W, EXCESS * told_w) if told_w else IDLE_KW * 1000):
+            if is_new or abs(read_w - self.rogue_w) <= margin_w:
+                return replace(self, doubt=None)
+            return Intake(rogue_w=math.ceil(read_w))
+        if read_w >= told_w - margin_w:
+            wants_more = self.most_w is not None and told_w and read_w >= self.most_w - margin_w / 2
+            return Intake(None if wants_more else self.most_w)
+        if read_w <= IDLE_KW * 1000 and not was_w:
+            due_s = changed_s + START_GRACE_S
+        elif is_new and abs(read_w - was_w) <= margin_w:
+            due_s = changed_s + FOLLOW_S
+        else:
+            due_s = changed_s + RAMP_S
+        if now_s < due_s:
+            return Intake(self.most_w, doubt=(read_w, due_s))
+        if self.most_w is not None and self.most_w - 3 * margin_w <= read_w:
+            return Intake(self.most_w)
+        return Intake(math.ceil(max(0, read_w) + 2 * margin_w))

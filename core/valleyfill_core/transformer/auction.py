@@ -1,0 +1,77 @@
+"""The surcharge where throttled EVs take part: an ascending auction for the room.
+
+Prices only rise. An EV gives up energy only while its slot is overloaded, so a full slot stays
+full. A price that ran ahead of the answers would starve the EVs that have no other slot. So prices
+stop where an EV keeps nearly its fair share, and what overload is then left is trimmed.
+"""
+
+import numpy as np
+
+from valleyfill_core.arrays import Bools, Floats
+from valleyfill_core.limits import Limits
+from valleyfill_core.transformer.book import Book
+from valleyfill_core.transformer.shed import enforce
+from valleyfill_core.transformer.surcharge import Surcharge
+
+OPENING, QUICK, CAREFUL = 1 / 16, 2.5, 1.3
+"""It opens at a share of what energy is worth, rises quickly to that worth, and then carefully."""
+BARRED = 1e7
+LENIENCE = 0.9
+"""Of the fair share: no price takes an EV below this."""
+CAPPED_ROUNDS, MOST_ROUNDS = 3, 42
+CRUMB = 1e-3
+"""An overload of this share of all the energy is not worth another round."""
+KEPT = 0.6
+"""A trim that leaves some EV less than this share of what it had is undone, and prices rise on."""
+CROWDED = 0.5
+"""The paper's EV can't do with less. Some are left out where the fair share is below this."""
+
+
+class Auction(Surcharge):
+    def __init__(
+        self, book: Book, limits: Limits, granted: Bools, random: np.random.Generator, patience: int
+    ) -> None:
+        super().__init__(book, limits, granted, random, patience)
+        priorities = book.throttle.priority[book.throttled]
+        self.worth_w, self._top_w = book.worth_w * priorities.min(), book.worth_w * priorities.max()
+        self._unit_w = OPENING * self.worth_w
+        self._rounds = self._capped = self._undone = 0
+        # Where nobody fits, there is nothing to auction.
+        least_w = book.throttle.least_w[:, None] * limits.weights[book.places]
+        barred = limits.room_w < least_w.min(axis=0, where=least_w > 0, initial=np.inf)
+        self._pressure[barred] = BARRED * self._top_w / self._unit_w
+
+    def press(self, overload_w: Floats, may_end: bool) -> bool:
+        book, prices_w, excess = self._book, self.prices_w, overload_w.max(axis=1).sum()
+        throttle = book.throttle.take(rows := np.flatnonzero(book.throttled))
+        has = throttle.had.sum() + book.energies(book.plans)[rows].sum()
+        fair_share = (has - excess) / (throttle.had.sum() + throttle.need.sum() + 1)
+        cap_w = self._top_w * CAREFUL**self._undone / (LENIENCE * max(0.1, fair_share)) ** 2
+        raised_w = np.minimum(prices_w * np.clip(self.worth_w / prices_w, CAREFUL, QUICK), cap_w)
+        self._pressure = np.maximum(self._pressure, raised_w * (overload_w > 0) / self._unit_w)
+
+        self._rounds += 1
+        self._capped += overload_w[prices_w > 0.9 * cap_w].sum() > overload_w.sum() / 2
+        if self._rounds >= MOST_ROUNDS:
+            self.left_out[enforce(book, self._granted, self._lots())] = True
+            return True
+        crumbs = (
+            excess < CRUMB * throttle.need.sum() or overload_w.max() < throttle.least_w.min() / 2
+        )
+        return may_end and (crumbs or self._capped >= CAPPED_ROUNDS) and self._trim(fair_share)
+
+    def _trim(self, fair_share: float) -> bool:
+        """True if that ends it."""
+        book, before = self._book, self._book.plans
+        must_go = enforce(book, self._granted, self._lots())
+        had, has = (book.throttle.had + book.energies(plans) + 1 for plans in (before, book.plans))
+        may_go = ~book.throttled & ~self._granted & (before.starts >= 0)
+        crowded = len(must_go) > 0 or (fair_share < CROWDED and may_go.any())
+        if not crowded and (has >= KEPT * had)[book.throttled].all():
+            return True
+        book.accept(before)
+        self._undone += 1
+        if crowded or self._undone > CAPPED_ROUNDS:
+            rows = self._to_shed()
+            self._leave_out(must_go if len(must_go) else rows[may_go[rows]])
+        return False
