@@ -65,7 +65,8 @@ def _statements(answer: Status) -> Iterator[tuple[str, str]]:
     yield "Server", f"{answer.phase}, {'round the clock' if answer.live else 'one fixed horizon'}"
     yield "Gateways", f"{answer.gateways:,}"
     states = ", ".join(f"{answer.evs[state]:,} {state}" for state in STATES if answer.evs[state])
-    yield "EVs", states or "none"
+    curtailed = f"; {answer.curtailed_evs:,} of them curtailed" if answer.curtailed_evs else ""
+    yield "EVs", (states or "none") + curtailed
     if answer.unacknowledged:
         ids = ", ".join(answer.unacknowledged_ids[:_IDS_SHOWN])
         more = ", ..." if answer.unacknowledged > _IDS_SHOWN else ""

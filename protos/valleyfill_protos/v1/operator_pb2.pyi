@@ -73,6 +73,8 @@ class Status(_message.Message):
     LOWER_BOUND_FIELD_NUMBER: _builtins.int
     CERTIFIED_GAP_FIELD_NUMBER: _builtins.int
     WARNINGS_FIELD_NUMBER: _builtins.int
+    CURTAILED_EVS_FIELD_NUMBER: _builtins.int
+    LACKING_KWH_FIELD_NUMBER: _builtins.int
     live: _builtins.bool
     """Whether it runs round the clock, or plans one fixed horizon."""
     phase: _builtins.str
@@ -86,14 +88,20 @@ class Status(_message.Message):
     peak_kw: _builtins.float
     """The highest total load in the horizon."""
     objective: _builtins.float
-    """The objective of the last negotiation."""
+    """The objective of the last negotiation. Like the next two, it is absent while there is no EV."""
     lower_bound: _builtins.float
     """What the last negotiation proved that no plan could go below."""
     certified_gap: _builtins.float
     """objective / lower_bound - 1, where that means something."""
+    curtailed_evs: _builtins.int
+    """How many of the EVs get only part of their energy. Absent while no EV is throttled."""
+    lacking_kwh: _builtins.float
+    """The energy that those lack once their plans have run. Absent likewise."""
     @_builtins.property
     def evs(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
-        """How many EVs are "waiting", "scheduled", "charging", "finished", "unplaced" and "dropped"."""
+        """How many EVs are "waiting", "scheduled", "charging", "finished", "unplaced" and "dropped".
+        A throttled EV is "scheduled" in a pause, and "unplaced" only if it gets nothing.
+        """
 
     @_builtins.property
     def unacknowledged_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
@@ -118,19 +126,29 @@ class Status(_message.Message):
         lower_bound: _builtins.float | None = ...,
         certified_gap: _builtins.float | None = ...,
         warnings: _abc.Iterable[_builtins.str] | None = ...,
+        curtailed_evs: _builtins.int | None = ...,
+        lacking_kwh: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap", "_lower_bound", b"_lower_bound", "_objective", b"_objective", "certified_gap", b"certified_gap", "lower_bound", b"lower_bound", "objective", b"objective"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap", "_curtailed_evs", b"_curtailed_evs", "_lacking_kwh", b"_lacking_kwh", "_lower_bound", b"_lower_bound", "_objective", b"_objective", "certified_gap", b"certified_gap", "curtailed_evs", b"curtailed_evs", "lacking_kwh", b"lacking_kwh", "lower_bound", b"lower_bound", "objective", b"objective"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap", "_lower_bound", b"_lower_bound", "_objective", b"_objective", "certified_gap", b"certified_gap", "evs", b"evs", "gateways", b"gateways", "live", b"live", "lower_bound", b"lower_bound", "objective", b"objective", "peak_kw", b"peak_kw", "phase", b"phase", "round", b"round", "unacknowledged", b"unacknowledged", "unacknowledged_ids", b"unacknowledged_ids", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap", "_curtailed_evs", b"_curtailed_evs", "_lacking_kwh", b"_lacking_kwh", "_lower_bound", b"_lower_bound", "_objective", b"_objective", "certified_gap", b"certified_gap", "curtailed_evs", b"curtailed_evs", "evs", b"evs", "gateways", b"gateways", "lacking_kwh", b"lacking_kwh", "live", b"live", "lower_bound", b"lower_bound", "objective", b"objective", "peak_kw", b"peak_kw", "phase", b"phase", "round", b"round", "unacknowledged", b"unacknowledged", "unacknowledged_ids", b"unacknowledged_ids", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__certified_gap: _TypeAlias = _typing.Literal["certified_gap"]  # noqa: Y015
     _WhichOneofArgType__certified_gap: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap"]  # noqa: Y015
+    _WhichOneofReturnType__curtailed_evs: _TypeAlias = _typing.Literal["curtailed_evs"]  # noqa: Y015
+    _WhichOneofArgType__curtailed_evs: _TypeAlias = _typing.Literal["_curtailed_evs", b"_curtailed_evs"]  # noqa: Y015
+    _WhichOneofReturnType__lacking_kwh: _TypeAlias = _typing.Literal["lacking_kwh"]  # noqa: Y015
+    _WhichOneofArgType__lacking_kwh: _TypeAlias = _typing.Literal["_lacking_kwh", b"_lacking_kwh"]  # noqa: Y015
     _WhichOneofReturnType__lower_bound: _TypeAlias = _typing.Literal["lower_bound"]  # noqa: Y015
     _WhichOneofArgType__lower_bound: _TypeAlias = _typing.Literal["_lower_bound", b"_lower_bound"]  # noqa: Y015
     _WhichOneofReturnType__objective: _TypeAlias = _typing.Literal["objective"]  # noqa: Y015
     _WhichOneofArgType__objective: _TypeAlias = _typing.Literal["_objective", b"_objective"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__certified_gap) -> _WhichOneofReturnType__certified_gap | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__curtailed_evs) -> _WhichOneofReturnType__curtailed_evs | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__lacking_kwh) -> _WhichOneofReturnType__lacking_kwh | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__lower_bound) -> _WhichOneofReturnType__lower_bound | None: ...
     @_typing.overload

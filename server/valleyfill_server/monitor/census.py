@@ -1,15 +1,26 @@
 """What all the EVs add up to. It is the one part of a status whose cost grows with the fleet."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from valleyfill_protos.messages import Declaration, Offer, Verdict
+from valleyfill_core import throttle
+from valleyfill_protos.messages import Charge, Declaration, Offer, Verdict
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.ledger import Ledger
 from valleyfill_server.machine.roster import EvRecord
 
 STATES = ("waiting", "scheduled", "charging", "finished", "unplaced", "dropped")
+_CRUMB_WH = 20.0
+"""No more than this is the rounding of a profile."""
+
+
+class Curtailed(NamedTuple):
+    """The throttled EVs that get only part of their energy. Each is also in one of the states."""
+
+    evs: int = 0
+    lacking_kwh: float = 0.0
 
 
 class Census:
@@ -19,23 +30,55 @@ class Census:
         self.outlook, self._now_s = ledger.outlook, now_s
         self.overload_w = ledger.overload_w().copy()
         self.evs = dict.fromkeys(STATES, 0)
+        self.curtailed: Curtailed | None = None
+        """None while no EV is throttled."""
         self.load_w = np.zeros(self.outlook.grid.slots)
 
     def add(self, declarations: Sequence[Declaration], offers: Sequence[Offer | None]) -> None:
         evs = [EvRecord(each, 0, offer) for each, offer in zip(declarations, offers, strict=True)]
         for ev in evs:
-            self.evs[self._state(ev)] += 1
+            self.evs[state := self._state(ev)] += 1
+            if terms := ev.declared.throttle:
+                count, kwh = self.curtailed or Curtailed()
+                # By its own word, so that an offer counts once it is acknowledged.
+                gets_part = _CRUMB_WH < terms.lacking_wh < terms.wanted_wh - _CRUMB_WH
+                if gets_part and state != "unplaced":
+                    count, kwh = count + 1, kwh + terms.lacking_wh / 1000
+                self.curtailed = Curtailed(count, kwh)
         self.load_w += footprint.load_w(evs, self.outlook.grid)
 
     def _state(self, ev: EvRecord) -> str:
-        declared, start_s, now_s = ev.declared, ev.start_s, self._now_s
-        if not declared.shape_w:
-            return "scheduled" if now_s is None else "finished"
-        if start_s is None:
-            if ev.refusal is None:
-                return "waiting"
-            return "unplaced" if ev.refusal == Verdict.UNPLACED else "dropped"
-        if now_s is None or now_s < start_s:
+        if not ev.declared.wants_energy:
+            return "scheduled" if self._now_s is None else "finished"
+        if charge := ev.charge:
+            return self._progress(ev.declared, charge)
+        if ev.refusal is None or self._has_drawn(ev.declared):
+            return "waiting"
+        return "unplaced" if ev.refusal == Verdict.UNPLACED else "dropped"
+
+    def _progress(self, declared: Declaration, charge: Charge) -> str:
+        over, shape_w, terms = self._slots_over(charge.start_s), charge.shape_w, declared.throttle
+        if over < 0:
             return "scheduled"
-        slots = len(declared.shape_w) - 1 + declared.shape_w[-1] / declared.peak_w
-        return "charging" if now_s < start_s + slots * self.outlook.grid.slot_s else "finished"
+        last_w = declared.peak_w
+        if terms:
+            if over < len(shape_w) and not shape_w[int(over)]:
+                return "scheduled"
+            # A profile of one slot may have begun at any moment of it.
+            last_w = throttle.last_w(shape_w[-1], last_w, terms) if shape_w[1:] else shape_w[-1]
+        return "charging" if over < len(shape_w) - 1 + shape_w[-1] / max(1, last_w) else "finished"
+
+    def _has_drawn(self, declared: Declaration) -> bool:
+        """Only a throttled EV can have had some energy, and be without a plan."""
+        if not declared.throttle:
+            return False
+        grid = self.outlook.grid
+        over = 0 if declared.start_s is None else self._slots_over(declared.start_s)
+        own = throttle.declared(
+            declared.peak_w, declared.throttle, declared.shape_w, over, grid.slot_s
+        )
+        return bool(own.had * grid.slot_hours > _CRUMB_WH)
+
+    def _slots_over(self, start_s: float) -> float:
+        """Negative before the start."""
+        return -1 if self._now_s is None else (self._now_s - start_s) / self.outlook.grid.slot_s

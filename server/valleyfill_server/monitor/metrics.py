@@ -69,9 +69,12 @@ def _gauges(status: Status) -> Iterator[Metric]:
     limit_kw = status.outlook.limit_kw
     lowest_kw = None if limit_kw is None else limit_kw.min()
     headroom_kw = None if limit_kw is None else (limit_kw - status.total_kw).min()
+    curtailed_evs, lacking_kwh = status.curtailed or (None, None)
     for name, value, text in (
         ("gateways", status.gateways, "Open sessions."),
         ("unacknowledged_evs", status.unacknowledged, "EVs yet to acknowledge their newest plan."),
+        ("curtailed_evs", curtailed_evs, "Throttled EVs that get only part of their energy."),
+        ("lacking_kwh", lacking_kwh, "The energy that the curtailed EVs lack."),
         ("warnings", len(status.warnings), "Warnings that stand."),
         ("peak_kw", status.peak_kw, "The highest total load in the horizon."),
         ("limit_kw", lowest_kw, "The lowest limit in the horizon."),

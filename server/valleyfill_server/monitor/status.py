@@ -14,7 +14,7 @@ from valleyfill_server.machine.forecast import Forecast, Outlook
 from valleyfill_server.machine.outcome import relative_gap
 from valleyfill_server.machine.timekeeper import AGREE_S
 from valleyfill_server.machine.transformer import Transformer
-from valleyfill_server.monitor.census import Census
+from valleyfill_server.monitor.census import Census, Curtailed
 
 MOST_IDS = 100
 NO_LIMIT = "none"
@@ -32,6 +32,7 @@ class Status:
     ev_kw: Floats
     gateways: int
     evs: dict[str, int]
+    curtailed: Curtailed | None
     unacknowledged: int
     unacknowledged_ids: list[str]
     round: int
@@ -55,8 +56,10 @@ class Status:
 def status_of(driver: Driver, census: Census) -> Status:
     transformer = driver.transformer
     roster, forecast, outcome = transformer.roster, transformer.forecast, transformer.outcome
-    gap = relative_gap(outcome.objective, outcome.lower_bound) if outcome else None
     last_round = len(outcome.rounds) if outcome else 0
+    if not roster.evs:  # Its figures are those of a plan that has gone.
+        outcome = None
+    gap = relative_gap(outcome.objective, outcome.lower_bound) if outcome else None
     negotiation = next(iter(transformer.agenda.under_way), None)
     faults = {fault_topic(where): fault for where, fault in driver.faults.items()}
     return Status(
@@ -68,6 +71,7 @@ def status_of(driver: Driver, census: Census) -> Status:
         ev_kw=census.load_w / 1000,
         gateways=len(roster.sessions),
         evs=census.evs,
+        curtailed=census.curtailed,
         unacknowledged=len(roster.unacknowledged),
         unacknowledged_ids=sorted(islice(roster.unacknowledged, MOST_IDS)),
         round=negotiation.round.number if negotiation else last_round,
@@ -137,6 +141,14 @@ def _warnings(census: Census, zone: tzinfo) -> Iterator[tuple[str, str]]:
             yield "evs_over_limit", f"charges that could not be refused break the limit {excess}"
     if unplaced := census.evs["unplaced"]:
         yield "unplaced", f"the limit leaves no room for {unplaced:,} EV{'s' * (unplaced > 1)}"
+    count, lacking_kwh = census.curtailed or Curtailed()
+    if count:
+        who = (
+            f"{count:,} EVs are curtailed, and lack"
+            if count > 1
+            else "1 EV is curtailed, and lacks"
+        )
+        yield "curtailed", f"{who} {lacking_kwh:,.{1 if lacking_kwh >= 1 else 2}f} kWh"
     for part in outlook.guessed:
         text = f"the {part} forecast does not cover the horizon; its last day is repeated"
         yield f"{part}_repeated", text

@@ -101,6 +101,7 @@ def _picture(status: Status) -> dict[str, object]:
         "target_kw": _rounded(outlook.target_kw),
         "gateways": status.gateways,
         "evs": status.evs,
+        "curtailed": status.curtailed.evs if status.curtailed else 0,
         "unacknowledged": status.unacknowledged,
         "round": status.round,
         "certified_gap": status.certified_gap,

@@ -32,6 +32,7 @@ class Operator(OperatorServicer):
     async def GetStatus(self, request: pb.GetStatusRequest, context: Context) -> pb.Status:
         await self._admit(context)
         status = await self._monitor.status()
+        curtailed_evs, lacking_kwh = status.curtailed or (None, None)
         return pb.Status(
             live=status.live,
             phase=status.phase,
@@ -45,6 +46,8 @@ class Operator(OperatorServicer):
             lower_bound=status.lower_bound,
             certified_gap=status.certified_gap,
             warnings=status.warnings.values(),
+            curtailed_evs=curtailed_evs,
+            lacking_kwh=lacking_kwh,
         )
 
     async def SetForecast(

@@ -12,12 +12,15 @@ from tests.street import clock_from, request, transformer, until, valley
 from valleyfill_client import connect
 from valleyfill_protos.transport import open_channel
 from valleyfill_protos.v1 import transformer_pb2 as pb
+from valleyfill_protos.v1.operator_pb2 import GetStatusRequest
+from valleyfill_protos.v1.operator_pb2_grpc import OperatorStub
 from valleyfill_protos.v1.transformer_pb2_grpc import TransformerStub
 from valleyfill_server.driver import Driver
 from valleyfill_server.monitor.web import listen_http
 from valleyfill_server.server import listen
 
 CLOCK = clock_from(18)
+THROTTLED = {"curtailed_evs", "lacking_kwh"}
 
 
 @asynccontextmanager
@@ -78,7 +81,23 @@ async def test_they_follow_a_negotiation_and_are_all_in_the_manual():
     manual = (Path(__file__).parents[3] / "docs/reference/server.md").read_text("utf-8")
     ours = [name for name in metrics if not name.startswith("process_")]
     names = {re.sub(r"(_bucket|_count|_sum|_created)?( .*)?$", "", name) for name in ours}
-    assert names == set(re.findall(r"`valleyfill_(\w+)", manual))
+    assert not names & THROTTLED
+    assert names | THROTTLED == set(re.findall(r"`valleyfill_(\w+)", manual))
+
+
+async def test_they_and_the_status_show_what_curtailed_evs_lack():
+    async with (
+        scraped(forecast=valley(limit_kw=9)) as (driver, address, scrape),
+        connect(address, clock=CLOCK) as gateway,
+        open_channel(address, None) as channel,
+    ):
+        plan = await gateway.plug_in(request(energy_kwh=60, min_power_kw=1.38)).plan()
+        await until(driver, lambda: not driver.transformer.roster.unacknowledged)
+        metrics, status = await scrape(), await OperatorStub(channel).GetStatus(GetStatusRequest())
+    assert 0 < plan.short_kwh < 60
+    expected = pytest.approx((1, plan.short_kwh), abs=0.02)
+    assert (metrics["curtailed_evs"], metrics["lacking_kwh"]) == expected
+    assert (status.curtailed_evs, status.lacking_kwh) == expected
 
 
 async def test_they_count_timeouts_and_refusals():

@@ -12,7 +12,7 @@ import pytest
 from tests.street import HOUR_S, at, request, transformer, valley
 from valleyfill.offline.virtual import Street
 from valleyfill_core.series import Daily, Series
-from valleyfill_protos.messages import Declaration, Reply, Update
+from valleyfill_protos.messages import Declaration, Reply, Terms, Update
 from valleyfill_server.driver import Driver
 from valleyfill_server.machine.layers import Source
 from valleyfill_server.monitor import monitor as monitoring
@@ -47,6 +47,51 @@ async def test_it_follows_a_charge_from_plan_to_end():
         assert await states(monitor) == {state: 1}
     street.run_until(at(27.9).timestamp())  # The last slot is not full.
     assert await states(monitor) == {"finished": 1}
+
+
+async def test_it_follows_a_throttled_charge_through_a_pause():
+    street, monitor = watched()
+    terms = Terms(2000, 1, 2000, 0, 1)
+    start_s, shape_w = at(19).timestamp(), (4000, 0, 3000, 1000)
+    declare(street, Declaration("a", 1, shape_w, 7000, 0, start_s, True, throttle=terms))
+    seen = []
+    for minute in (-1, 1, 16, 31, 52, 53):  # The last slot is 2 kW for half of it.
+        street.now_s = start_s + 60 * minute
+        seen += await states(monitor)
+    assert seen == ["scheduled", "charging", "scheduled", "charging", "charging", "finished"]
+    assert (await monitor.status()).curtailed == (0, 0)
+
+
+@pytest.mark.parametrize("live", [True, False])
+async def test_it_tells_the_curtailed_from_those_that_get_nothing(live):
+    some = request("some", energy_kwh=60, min_power_kw=1.38)
+    fleet = some, request("none", min_power_kw=6), request("fixed")
+    street, monitor = watched(*fleet, forecast=valley(limit_kw=9), live=live, expect=3)
+    street.run_until(EVENING_S + 60)
+    status, short_kwh = await monitor.status(), next(iter(street.plans([some]))).short_kwh
+    assert await states(monitor) == {"scheduled": 1, "unplaced": 2}
+    assert status.curtailed == pytest.approx((1, short_kwh), abs=0.02)
+    assert status.warnings["curtailed"] == f"1 EV is curtailed, and lacks {short_kwh:.1f} kWh"
+
+
+async def test_a_throttled_ev_that_a_lower_limit_stops_is_not_one_that_gets_nothing():
+    street, monitor = watched(request(deadline=21, energy_kwh=18, min_power_kw=1.38))
+    street.run_until(at(19).timestamp())
+    assert await states(monitor) == {"charging": 1}
+    street.transformer.set_given("limit", Daily.constant(1), Source(), street.now_s)
+    street.run_until(street.now_s + 60)
+    assert await states(monitor) == {"waiting": 1}
+    assert (await monitor.status()).curtailed == pytest.approx((1, 12), abs=0.2)
+
+
+async def test_the_certificate_goes_with_the_last_ev():
+    street, monitor = watched(request())
+    street.run_until(EVENING_S + 1)
+    street.unplug("a")
+    street.run_until(EVENING_S + 60)
+    status = await monitor.status()
+    assert (status.objective, status.lower_bound, status.certified_gap) == (None, None, None)
+    assert status.curtailed is None
 
 
 async def test_it_gives_the_load_and_the_certificate():

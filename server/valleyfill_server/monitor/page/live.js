@@ -59,10 +59,11 @@ function showGap({ certified_gap, absolute_gap }) {
   }
 }
 
-function showEvs({ evs, gateways, unacknowledged }) {
+function showEvs({ evs, curtailed, gateways, unacknowledged }) {
   const total = Object.values(evs).reduce((sum, count) => sum + count);
+  const cut = curtailed ? ` · ${number(curtailed)} curtailed` : "";
   const unsure = unacknowledged ? ` · ${number(unacknowledged)} unacknowledged` : "";
-  showFigure("evs", number(total), counted(gateways, "gateway") + unsure);
+  showFigure("evs", number(total), counted(gateways, "gateway") + cut + unsure);
   Object.entries(evs).forEach(([state, count], place) => {
     const [share, entry] = [byId("shares"), byId("states")].map(
       (list) => list.children[place] ?? list.appendChild(element("div")),
