@@ -1,4 +1,4 @@
-"""EVs and their transformer agree on start times that fill the night's valley."""
+"""EVs and their transformer agree on when to charge, and so fill the night's valley."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

@@ -18,6 +18,7 @@ from valleyfill.inputs import (
     choose_horizon,
     read_fleet,
     read_series,
+    request_keywords,
 )
 from valleyfill.result import Result
 from valleyfill_core.grid import Grid
@@ -44,6 +45,13 @@ class Sources:
     times: TimeOptions = field(default_factory=TimeOptions)
     base_options: BaseOptions = field(default_factory=BaseOptions)
     fleet_options: FleetOptions = field(default_factory=FleetOptions)
+
+    @property
+    def warnings(self) -> list[str]:
+        """About flags that work against each other."""
+        idle = " and ".join(f"--{part}" for part in ("prices", "target") if part in self.files)
+        text = f"--goal soon charges as early as it can, and is not steered by {idle}"
+        return [text] if idle and self.goal == "soon" else []
 
     def read(self, part: Part) -> SeriesFile:
         options = self.base_options if part == "base" else BaseOptions()
@@ -110,6 +118,7 @@ def make_case(
     grid, warnings = choose_horizon(
         files["base"], requests, sources.start, sources.hours, sources.slot_minutes, replay
     )
+    warnings += sources.warnings
     for file in files.values():
         warnings += file.on(grid)[1]
     if fleet is None:
@@ -134,6 +143,8 @@ def _example(sources: Sources) -> tuple[SeriesFile, FleetFile]:
     grid, base_kw, requests = example.street()
     zone = sources.times.zone or UTC
     series = Series(grid.edges_s(), base_kw * sources.base_options.scale)
-    return SeriesFile("the example", series, zone), FleetFile(
-        "the example", requests, [], zone, "", []
-    )
+    throttling = request_keywords(sources.fleet_options.throttling)
+    requests = [replace(request, **throttling) for request in requests]
+    remarks = [] if throttling else sources.fleet_options.unused_throttling()
+    fleet = FleetFile("the example", requests, [], zone, "", remarks)
+    return SeriesFile("the example", series, zone), fleet

@@ -1,7 +1,7 @@
 """All that a command has found out, from which its files and its summary are made."""
 
-from collections.abc import Sequence, Set
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 
 import numpy as np
@@ -11,6 +11,7 @@ from valleyfill_client.plan import Plan
 from valleyfill_core.arrays import Floats
 from valleyfill_core.cost import Cost
 from valleyfill_core.request import Request
+from valleyfill_protos.messages import Declaration
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.forecast import Forecast, Outlook
 from valleyfill_server.machine.outcome import Outcome
@@ -44,6 +45,8 @@ class Result:
     """The ids of the throttled EVs."""
     most_kwh: float | None = None
     """Under a limit: no plan could deliver more. This is proven."""
+    declared_kwh: Mapping[str, float] = field(default_factory=dict)
+    """Without `requests`: by id, what each EV said that its window holds."""
 
     @property
     def total_kw(self) -> Floats:
@@ -75,4 +78,13 @@ def result_of(
         rounds=rounds,
         throttled={ev.declared.ev_id for ev in evs if ev.declared.throttle},
         most_kwh=outcome.most_kwh if outcome else None,
+        declared_kwh={
+            ev.declared.ev_id: _wanted_kwh(ev.declared, outlook.grid.slot_hours)
+            for ev in (evs if requests is None else ())
+        },
     )
+
+
+def _wanted_kwh(declared: Declaration, slot_hours: float) -> float:
+    throttle = declared.throttle
+    return (throttle.wanted_wh if throttle else sum(declared.shape_w) * slot_hours) / 1000

@@ -1,4 +1,5 @@
 import json
+import logging
 from datetime import UTC, datetime
 
 import click
@@ -7,12 +8,14 @@ from valleyfill.cli import options
 from valleyfill.cli.finish import exit_code
 from valleyfill.cli.options import POSITIVE, Number, option
 from valleyfill.errors import InputError
-from valleyfill.inputs import TimeOptions
+from valleyfill.inputs import FleetOptions, TimeOptions, request_keywords
 from valleyfill.outputs import schedule_row
 from valleyfill.processes import process
 from valleyfill.processes.gateways import Server, plan_gateway
 from valleyfill.processes.logs import printable
 from valleyfill_client import Request
+
+log = logging.getLogger(__name__)
 
 
 @click.command()
@@ -21,7 +24,8 @@ from valleyfill_client import Request
 @option("--plug-in", required=True, metavar="TIME", help="When it can begin.")
 @option("--deadline", required=True, metavar="TIME", help="When it must be done.")
 @option("--energy-kwh", required=True, type=Number(0), help="What it needs.")
-@option("--power-kw", required=True, type=POSITIVE, help="What it draws.")
+@option("--power-kw", required=True, type=POSITIVE, help="What it draws, at most.")
+@options.throttling
 @options.times
 @options.as_json
 def ev(
@@ -31,6 +35,7 @@ def ev(
     deadline: str,
     energy_kwh: float,
     power_kw: float,
+    throttling: dict[str, float],
     times: TimeOptions,
     as_json: bool,
 ) -> int:
@@ -39,8 +44,11 @@ def ev(
         options.time_of("--plug-in", plug_in, times),
         options.time_of("--deadline", deadline, times),
     )
+    flags, keywords = FleetOptions(throttling=throttling), request_keywords(throttling)
+    for warning in [] if keywords else flags.unused_throttling():
+        log.warning("%s", warning)
     try:
-        request = Request(ev_id, *stay, energy_kwh, power_kw)
+        request = Request(ev_id, *stay, energy_kwh, power_kw, **keywords)
     except ValueError as error:
         raise InputError(str(error)) from None
     (plan,) = process.run(plan_gateway(server, [request]))
@@ -49,12 +57,15 @@ def ev(
         raise InputError(
             f"--plug-in to --deadline lies wholly outside the transformer's horizon{past}"
         )
-    row = schedule_row(plan, times.zone or stay[0].tzinfo or UTC)
+    row = schedule_row(plan, times.zone or stay[0].tzinfo or UTC, throttled=bool(keywords))
     if as_json:
         click.echo(json.dumps(row))
     else:
         when = f" from {row['start']} to {row['end']}" if plan.start else ""
         short = f", {plan.short_kwh:.2f} kWh short" if plan.short_kwh >= 0.005 else ""
-        charge = f"{plan.energy_kwh:.2f} kWh at {plan.power_kw:g} kW{when}{short}"
+        power = f"{'up to ' if keywords else ''}{plan.power_kw:g} kW"
+        charge = f"{plan.energy_kwh:.2f} kWh at {power}{when}{short}"
         click.echo(f"{printable(ev_id)}: {plan.status}, {charge}")
+        for entry in row.get("profile", ()):
+            click.echo(f"  {entry['time']}  {entry['kw']:g} kW")
     return exit_code([plan])

@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING
 import click
 from rich.console import Console
 
-from valleyfill_client import Plan, Status
+from valleyfill.outputs import describe, write_results
+from valleyfill.outputs.words import DENIED
+from valleyfill_client import Plan
 
 if TYPE_CHECKING:
     from valleyfill.result import Result
@@ -42,13 +44,11 @@ def progress(first: str) -> Iterator[Callable[[str], None]]:
 
 
 def exit_code(plans: Iterable[Plan]) -> int:
-    return 3 if any(plan.status in (Status.UNPLACED, Status.DROPPED) for plan in plans) else 0
+    return 3 if any(plan.status in DENIED for plan in plans) else 0
 
 
 def finish(result: "Result", out: Path) -> int:
     """Write the results, say what came out, and give the exit code."""
-    from valleyfill.outputs import describe, write_results
-
     summary = write_results(result, out)
     for warning in summary["warnings"]:
         log.warning("%s", warning)

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 @options.gateways
 @options.out
 def fleet(sources: Sources, server: Server, gateways: int | None, out: Path) -> int:
-    """Be many EVs against a running server, and write schedule.csv as they know it."""
+    """Be many EVs against a running server, and write their plans as they know them."""
     file = sources.read_fleet()
     if file is None:
         raise InputError("give the EVs with --fleet FILE")
@@ -32,7 +32,8 @@ def fleet(sources: Sources, server: Server, gateways: int | None, out: Path) -> 
     with progress(f"negotiating for {len(file.requests):,} EVs at {server.address}"):
         answers = process.run(plan_fleet(server, file.requests, gateways))
     plans = [plan for plan in answers if plan]
-    write_schedule(plans, file.invalid, file.zone, out)
+    throttled = {each.ev_id for each in file.requests if each.min_power_kw is not None}
+    write_schedule(plans, file.invalid, file.zone, out, throttled)
     counts = Counter(plan.status if plan else "outside the horizon" for plan in answers)
     counts.update("invalid" for _ in file.invalid)
     click.echo(", ".join(f"{count:,} {status}" for status, count in counts.most_common()))

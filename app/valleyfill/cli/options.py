@@ -13,6 +13,7 @@ import click
 from valleyfill.errors import InputError, RunError
 from valleyfill.inputs import BaseOptions, FleetOptions, TimeOptions, parse_time, parse_zone
 from valleyfill_protos.transport import TlsFiles, check_plain_text, split_address
+from valleyfill_server.machine.forecast import GOALS
 from valleyfill_server.machine.settings import METHODS, Settings
 
 if TYPE_CHECKING:
@@ -102,6 +103,39 @@ def tls_for(address: str, folder: Path | None, insecure: bool) -> TlsFiles | Non
     return files
 
 
+@group(
+    "throttling",
+    option(
+        "--min-power-kw", type=float, help="Throttles an EV: it draws this or more, or nothing."
+    ),
+    option("--power-step-kw", type=float, help="If throttled: each power is a multiple of this."),
+    option(
+        "--max-pauses",
+        type=float,
+        metavar="N",
+        help="If throttled: how often it may stop and start again.",
+    ),
+    option("--first-kwh", type=float, help="If throttled: this much comes as soon as can be."),
+    option("--finish-early", type=float, help="If throttled: the share of its stay to keep spare."),
+)
+def throttling(
+    min_power_kw: float | None,
+    power_step_kw: float | None,
+    max_pauses: float | None,
+    first_kwh: float | None,
+    finish_early: float | None,
+) -> dict[str, float]:
+    """Those that are given, by field. `FleetOptions` checks them."""
+    given = {
+        "min_power_kw": min_power_kw,
+        "power_step_kw": power_step_kw,
+        "max_pauses": max_pauses,
+        "first_kwh": first_kwh,
+        "finish_early": finish_early,
+    }
+    return {field: value for field, value in given.items() if value is not None}
+
+
 out = option("--out", type=FILE, default="out", metavar="DIR", help="Where the results go.")
 seed = option("--seed", type=int, help="Makes the result repeatable.")
 gateways = option("--gateways", type=click.IntRange(1), help="How many connections carry the EVs.")
@@ -128,12 +162,14 @@ fleet = stack(
     option("--fleet", type=FILE, metavar="FILE", help="The EVs."),
     option("--fleet-column", multiple=True, metavar="FIELD=HEADER", help="Names a field's column."),
     option("--power-kw", type=POSITIVE, help="For rows that give no power."),
+    throttling,
 )
 objective = stack(
     option("--limit-kw", metavar="NUMBER|FILE", help="The most total load."),
     option("--target", type=FILE, metavar="FILE", help="A total load to track."),
     option("--prices", type=FILE, metavar="FILE", help="Prices to weigh against flatness."),
     option("--price-weight", type=Number(0, 1), default=0.5, help="0 flattens; 1 puts cost first."),
+    option("--goal", type=click.Choice(GOALS), default="flat", help="`soon` charges early."),
 )
 
 
@@ -199,10 +235,12 @@ def _sources(
     fleet: Path | None = None,
     fleet_column: tuple[str, ...] = (),
     power_kw: float | None = None,
+    throttling: dict[str, float] | None = None,
     limit_kw: str | None = None,
     target: Path | None = None,
     prices: Path | None = None,
     price_weight: float = 0.5,
+    goal: Any = "flat",
 ) -> "Sources":
     from valleyfill.case import Sources
 
@@ -212,13 +250,14 @@ def _sources(
         files={part: path for part, path in files.items() if isinstance(path, Path)},
         limit_kw=limit if isinstance(limit, float) else None,
         price_weight=price_weight,
+        goal=goal,
         fleet=fleet,
         start=None if start is None else time_of("--start", start, times),
         hours=hours,
         slot_minutes=slot_minutes,
         times=times,
         base_options=BaseOptions(base_column, base_unit, base_scale, base_labels),
-        fleet_options=FleetOptions(dict(map(_column, fleet_column)), power_kw),
+        fleet_options=FleetOptions(dict(map(_column, fleet_column)), power_kw, throttling or {}),
     )
 
 

@@ -8,7 +8,7 @@ from valleyfill.cli import options
 from valleyfill.cli.finish import progress
 from valleyfill.inputs.wording import count
 from valleyfill.outputs import check_writable
-from valleyfill.outputs.words import Summary
+from valleyfill.outputs.words import DENIED, Summary
 from valleyfill.region.cases import read_cases
 from valleyfill.region.files import write_region
 from valleyfill.region.ranking import Ranking, plan_region
@@ -48,4 +48,4 @@ def region(sources: Sources, settings: Settings, scheduler: str | None, out: Pat
 def _exit_code(ranking: Ranking, summary: Summary) -> int:
     if ranking.failed:
         return 2 if all(failure.bad_input for failure in ranking.failed.values()) else 1
-    return 3 if summary["statuses"]["unplaced"] or summary["statuses"]["dropped"] else 0
+    return 3 if any(summary["statuses"][status] for status in DENIED) else 0

@@ -1,3 +1,4 @@
+import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +15,8 @@ from valleyfill.processes import logs, process
 from valleyfill_protos.limits import MAX_EVS_PER_SERVER
 from valleyfill_protos.transport import is_loopback
 from valleyfill_server.machine.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 @options.group(
@@ -78,6 +81,8 @@ def serve(
     if not once:
         if expect is not None or sources.start is not None:
             raise InputError("--expect and --start go with --once; a live server follows the clock")
+        for warning in sources.warnings:
+            log.warning("%s", warning)
         process.run(serve_live(site, settings, sources))
         return 0
     case = read_case(sources)

@@ -20,4 +20,5 @@ from valleyfill.inputs.series.reader import read_series_by_transformer as read_s
 from valleyfill.inputs.settings import BaseOptions as BaseOptions
 from valleyfill.inputs.settings import FleetOptions as FleetOptions
 from valleyfill.inputs.settings import TimeOptions as TimeOptions
+from valleyfill.inputs.settings import request_keywords as request_keywords
 from valleyfill.inputs.times.parsing import parse_time as parse_time

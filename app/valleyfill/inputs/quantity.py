@@ -1,5 +1,6 @@
 """Reads one column as a quantity: its numbers, and its unit wherever the file states it."""
 
+import math
 import re
 from dataclasses import dataclass
 
@@ -28,6 +29,14 @@ class Quantity:
     values: Floats
     unit: Unit | None
     doubt: str | None
+
+    def at(self, row: int) -> float | None:
+        """None for an empty cell. Raises `ValueError` for one that holds something else."""
+        if not math.isnan(value := float(self.values[row])):
+            return value
+        if is_missing(self.column.cells[row]):
+            return None
+        raise ValueError(self.fault(row))
 
     def fault(self, row: int) -> str:
         """Why a row has no value."""

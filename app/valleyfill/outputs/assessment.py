@@ -17,6 +17,8 @@ if TYPE_CHECKING:  # It brings scipy, which a command that only prints one plan 
 
 _CRUMB_S = 1e-3
 """Less than this is the rounding of a time, not a part of a charge."""
+_CRUMB_KWH = 0.05
+"""A share of less than this says nothing of how an EV is served."""
 
 
 class Measures(TypedDict):
@@ -36,7 +38,7 @@ class Assessment:
     def __init__(self, result: "Result") -> None:
         self.result, self.outlook, self.grid = result, result.outlook, result.outlook.grid
         self.days = self.grid.slots * self.grid.slot_s // DAY_S
-        self.charges = Charges(result.plans)
+        self.charges = Charges(result.plans, result.throttled)
         self.baselines = None if result.requests is None else Baselines(result.requests, self.grid)
 
     def measures(self, ev_kw: Floats) -> Measures:
@@ -62,16 +64,56 @@ class Assessment:
         return peaks_kw[: self.days]
 
     @cached_property
+    def fits_kwh(self) -> Floats:
+        """What each EV would get if there were no limit."""
+        if self.baselines:
+            return self.baselines.energy_kwh
+        return np.array([self.result.declared_kwh.get(ev_id, 0.0) for ev_id in self.charges.ev_ids])
+
+    @cached_property
+    def denied_kwh(self) -> Floats:
+        """How much of that is not in its plan. A full profile misses only its rounding to watts."""
+        charges = self.charges
+        full = charges.having(Status.SCHEDULED) | charges.having(Status.SHORT)
+        missing_kwh = np.maximum(0, self.fits_kwh - charges.energy_kwh)
+        return np.where(charges.throttled & full, 0, missing_kwh)
+
+    def lowest_share(self) -> float | None:
+        """Of what it would get with no limit, for the EV that is served worst."""
+        rows = self.fits_kwh > _CRUMB_KWH
+        if not rows.any():
+            return None
+        return round(1 - float((self.denied_kwh[rows] / self.fits_kwh[rows]).max()), 6)
+
+    @cached_property
     def drawn_w(self) -> Floats:
-        """The EVs' load as the limit counts it: full power in each slot that a charge touches."""
+        """The EVs' load as the limit counts it: the most that they may draw in each slot."""
+        return self._fixed_w() + self._throttled_w()
+
+    def _throttled_w(self) -> Floats:
+        """Moment by moment, since one may take over another's power in the middle of a slot."""
+        (_, time_s, kw), grid = self.charges.profiles, self.grid
+        changes_w = np.diff(np.rint(kw * 1000), prepend=0)
+        time_s = time_s + _CRUMB_S * np.sign(changes_w)
+        order = np.argsort(time_s)
+        time_s, levels_w = time_s[order], np.cumsum(changes_w[order])
+        most_w: Floats = np.r_[0, levels_w][np.searchsorted(time_s, grid.edges_s()[:-1])]
+        inside = (grid.origin_s <= time_s) & (time_s < grid.end_s)
+        slots = ((time_s[inside] - grid.origin_s) // grid.slot_s).astype(int)
+        np.maximum.at(most_w, slots, levels_w[inside])
+        return most_w
+
+    def _fixed_w(self) -> Floats:
+        """Full power in each slot that a charge touches."""
         charges, grid, baselines = self.charges, self.grid, self.baselines
+        fixed = charges.started & ~charges.throttled
         # The windows know better, where a measured curve stays below its charger's power.
         peaks_w = baselines.shapes.peaks_w if baselines else np.rint(charges.power_kw * 1000)
 
         def steps_w(times_s: Floats, rounded: np.ufunc) -> Floats:
-            slots = rounded((times_s[charges.started] - grid.origin_s) / grid.slot_s)
+            slots = rounded((times_s[fixed] - grid.origin_s) / grid.slot_s)
             slots = slots.clip(0, grid.slots).astype(int)
-            sums_w = np.bincount(slots, peaks_w[charges.started], grid.slots)
+            sums_w = np.bincount(slots, peaks_w[fixed], grid.slots)
             return sums_w[: grid.slots].astype(float)
 
         rises_w = steps_w(charges.start_s + _CRUMB_S, np.floor)
@@ -92,7 +134,7 @@ class Assessment:
         if self.result.requests is None or self.baselines is None:
             return None
         # One that got less than its window holds was kept waiting by the limit.
-        filled = np.isclose(self.charges.energy_kwh, self.baselines.energy_kwh)
+        filled = np.isclose(self.charges.energy_kwh, self.fits_kwh) | self.charges.throttled
         rounding = horizon = 0
         for row in np.flatnonzero(self.charges.having(Status.SHORT) & filled).tolist():
             request = self.result.requests[row]

@@ -20,6 +20,6 @@ class Baselines:
         last = np.fromiter((fitted.last for fitted in windows), np.int64)
         drawn = np.random.default_rng(seed).integers(first, last, endpoint=True)
         self.on_arrival_kw = self.shapes.load_w(first, grid.slots) / 1000
-        """The EVs' load when each takes its earliest start."""
+        """The EVs' load when each takes its earliest start, at full power."""
         self.random_start_kw = self.shapes.load_w(drawn, grid.slots) / 1000
         """Their load when each draws one of its feasible starts, all equally likely."""

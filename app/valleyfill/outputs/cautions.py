@@ -39,7 +39,7 @@ def _overloads(assessment: Assessment) -> Iterator[str]:
 def _price_peak(assessment: Assessment) -> Iterator[str]:
     result = assessment.result
     base_kw, prices, baselines = result.outlook.base_kw, result.outlook.prices, assessment.baselines
-    if prices is None or result.forecast.price_weight == 0:
+    if prices is None or result.forecast.price_weight == 0 or result.forecast.goal == "soon":
         return
     total_kw, cheap = result.total_kw, prices < prices.mean()
     slot = int(total_kw.argmax())
@@ -63,6 +63,7 @@ def _price_peak(assessment: Assessment) -> Iterator[str]:
 def _left_out(assessment: Assessment) -> Iterator[str]:
     for status, cause in (
         (Status.UNPLACED, "--limit-kw leaves no room"),
+        (Status.CURTAILED, "--limit-kw leaves room for only part of the energy"),
         (Status.DROPPED, "no proposal came in time"),
     ):
         rows = np.flatnonzero(assessment.charges.having(status))

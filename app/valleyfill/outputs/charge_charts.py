@@ -8,10 +8,11 @@ import numpy as np
 from valleyfill.inputs.wording import printable
 from valleyfill.outputs.assessment import Assessment
 from valleyfill.outputs.axis import TimeAxis
-from valleyfill.outputs.page import ORANGE, PALE, RED, TEAL, Figure, label
+from valleyfill.outputs.charges import Periods
+from valleyfill.outputs.page import ORANGE, PALE, PURPLE, RED, TEAL, Figure, label
 from valleyfill.outputs.words import amount
 from valleyfill_client.plan import Status
-from valleyfill_core.arrays import Floats, Ints
+from valleyfill_core.arrays import Bools, Floats
 from valleyfill_core.series import DAY_S
 
 MOST_BARS = 300
@@ -28,53 +29,49 @@ def bar_chart(assessment: Assessment, axis: TimeAxis) -> Figure:
     places = np.argsort(order)
     names = [printable(ev_id) for ev_id in charges.ev_ids]
     notes = [
-        f"<b>{label(name)}</b><br>{status}: {amount(energy_kwh)} kWh at {amount(power_kw)} kW"
+        f"<b>{label(name)}</b><br>{status}: {amount(energy_kwh)} kWh"
         + (f", {amount(short_kwh)} kWh short" if status is not Status.SCHEDULED else "")
-        for name, status, energy_kwh, power_kw, short_kwh in zip(
+        for name, status, energy_kwh, short_kwh in zip(
             names,
             charges.statuses,
             charges.energy_kwh,
-            charges.power_kw,
             charges.short_kwh,
             strict=True,
         )
     ]
 
-    def bars(name: str, colour: str, rows: Ints, from_s: Floats, to_s: Floats) -> dict[str, Any]:
-        begins, ends = axis.readings(from_s[rows]), axis.readings(to_s[rows])
+    def bars(name: str, colour: str, chosen: Bools, periods: Periods) -> dict[str, Any]:
+        rows, from_s, to_s, kw = (column[chosen[periods.rows]] for column in periods)
+        begins, ends = axis.readings(from_s), axis.readings(to_s)
         return {
             "type": "bar",
             "orientation": "h",
             "name": name,
             "y": places[rows].tolist(),
             "base": begins,
-            "x": np.rint((to_s - from_s)[rows] * 1000).tolist(),
-            "width": 0.72,
+            "x": np.rint((to_s - from_s) * 1000).tolist(),
+            "width": (0.72 * kw / charges.power_kw[rows]).round(3).tolist(),
             "marker": {"color": colour, "line": {"width": 0}},
             "hoverinfo": "text",
             "hovertext": [
-                f"{notes[row]}<br>{name.lower()}: {begin[11:16]} to {end[11:16]}"
-                for row, begin, end in zip(rows.tolist(), begins, ends, strict=True)
+                f"{notes[row]}<br>{name.lower()}: {begin[11:16]} to {end[11:16]}, {amount(own)} kW"
+                for row, begin, end, own in zip(rows.tolist(), begins, ends, kw, strict=True)
             ],
         }
 
-    short = charges.having(Status.SHORT)
+    short, curtailed = charges.having(Status.SHORT), charges.having(Status.CURTAILED)
     left_out = charges.having(Status.UNPLACED) | charges.having(Status.DROPPED)
+    periods = charges.periods()
     layers = [
-        ("Charging", TEAL, charges.started & ~short, charges.start_s, charges.end_s),
-        ("Charging, ends short", ORANGE, charges.started & short, charges.start_s, charges.end_s),
+        ("Charging", TEAL, charges.started & ~short & ~curtailed, periods),
+        ("Charging, ends short", ORANGE, charges.started & short, periods),
+        ("Charging, curtailed", PURPLE, charges.started & curtailed, periods),
     ]
     if requests is not None:
         stays_s = np.array([(r.plug_in.timestamp(), r.deadline.timestamp()) for r in requests]).T
-        layers[:0] = [
-            ("Plugged in", PALE, ~left_out, stays_s[0], stays_s[1]),
-            ("Left out", RED, left_out, stays_s[0], stays_s[1]),
-        ]
-    data = [
-        bars(name, colour, np.flatnonzero(chosen), from_s, to_s)
-        for name, colour, chosen, from_s, to_s in layers
-        if chosen.any()
-    ]
+        stays = Periods(np.arange(len(charges)), stays_s[0], stays_s[1], charges.power_kw)
+        layers[:0] = [("Plugged in", PALE, ~left_out, stays), ("Left out", RED, left_out, stays)]
+    data = [bars(*layer) for layer in layers if layer[2].any()]
     yaxis: dict[str, Any] = {"range": [len(order), -1], "showgrid": False, "zeroline": False}
     if len(order) <= _MOST_NAMES:
         ticks = [label(_shortened(names[row])) for row in order.tolist()]
@@ -87,7 +84,7 @@ def bar_chart(assessment: Assessment, axis: TimeAxis) -> Figure:
 
 
 def group_chart(assessment: Assessment, axis: TimeAxis) -> Figure:
-    """A row for each group of EVs that start one after another: the share of it that charges."""
+    """A row for each group of EVs that start one after another: the share of its power in use."""
     charges, grid = assessment.charges, assessment.grid
     order = np.lexsort((charges.end_s, charges.start_s))[: charges.started.sum()]
     size = math.ceil(len(order) / _GROUPS)
@@ -95,18 +92,22 @@ def group_chart(assessment: Assessment, axis: TimeAxis) -> Figure:
     step_s = grid.slot_s * math.ceil(grid.slots / _MOST_COLUMNS)
     columns = math.ceil((grid.end_s - grid.origin_s) / step_s)
 
-    def passed(times_s: Floats, rounded: np.ufunc) -> Ints:
-        """For each group and column, how many of these times it has reached."""
-        counts = np.zeros((groups[-1] + 1, columns + 1), dtype=np.int64)
-        at = rounded((times_s[order] - grid.origin_s) / step_s).clip(0, columns).astype(int)
-        np.add.at(counts, (groups, at), 1)
-        return counts.cumsum(axis=1)[:, :-1]
+    group_of = np.zeros(len(charges), dtype=int)
+    group_of[order] = groups
+    rows, from_s, to_s, kw = charges.periods()
 
-    charging = passed(charges.start_s, np.floor) - passed(charges.end_s, np.ceil)
-    shares = charging / np.bincount(groups)[:, None]
+    def passed(times_s: Floats) -> Floats:
+        """For each group and column, the mean of the shares of power whose time has come."""
+        sums, share = np.zeros((groups[-1] + 1, columns + 2)), kw / charges.power_kw[rows]
+        at, part = np.divmod(((times_s - grid.origin_s) / step_s).clip(0, columns), 1)
+        np.add.at(sums, (group_of[rows], at.astype(int)), share * (1 - part))
+        np.add.at(sums, (group_of[rows], at.astype(int) + 1), share * part)
+        return sums.cumsum(axis=1)[:, :columns]
+
+    shares = np.maximum(0, passed(from_s) - passed(to_s)) / np.bincount(groups)[:, None]
     heatmap = _heatmap(shares, "Charging", ".0%") | axis.every(step_s, centred=True)
     heatmap |= {"y0": size / 2, "dy": size, "zmax": 1}
-    heatmap["hovertemplate"] = "%{x}: %{z:.0%} of the group<extra></extra>"
+    heatmap["hovertemplate"] = "%{x}: %{z:.0%} of the group's power<extra></extra>"
     yaxis = {"autorange": "reversed", "title": {"text": "EVs, by start"}, "tickformat": ",d"}
     return {"data": [heatmap], "layout": {"height": 460, "xaxis": axis.layout(), "yaxis": yaxis}}
 

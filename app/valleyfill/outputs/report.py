@@ -12,8 +12,10 @@ from valleyfill.outputs.charge_charts import MOST_BARS, bar_chart, calendar_char
 from valleyfill.outputs.load_charts import WEEK_S, convergence_chart, daily_peak_chart, load_chart
 from valleyfill.outputs.page import Headline, Section, Table, render_page
 from valleyfill.outputs.words import (
+    DENIED,
     Summary,
     amount,
+    amount_at_most,
     at_most,
     percent_at_least,
     percent_at_most,
@@ -69,13 +71,19 @@ def _headlines(summary: Summary) -> Iterator[Headline]:
     yield Headline(
         "EVs fully charged", f"{statuses['scheduled']:,}", others or f"of {summary['evs']:,}"
     )
+    if summary["lowest_share"] not in (1, None):
+        most_kwh = summary["most_kwh"]
+        note = "" if most_kwh is None else f"no plan gives over {amount_at_most(most_kwh)} kWh"
+        yield Headline("Delivered", f"{amount(summary['energy_kwh'])} kWh", note)
+        share = percent_at_least(summary["lowest_share"])
+        yield Headline("Worst-served EV", share, "of what it gets with no limit")
     if summary["hindsight_share"] is not None:
         share = percent_at_least(summary["hindsight_share"])
         yield Headline("Share of the gain", share, "that hindsight makes")
     elif summary["absolute_gap"] is not None:
         gap = summary["gap"]
         within = at_most(summary["absolute_gap"]) if gap is None else percent_at_most(gap)
-        whole = not (summary["unprobed"] or statuses["unplaced"] or statuses["dropped"])
+        whole = not (summary["unprobed"] or any(statuses[status] for status in DENIED))
         note = "of the best possible objective" + ("" if whole else "; see the summary")
         yield Headline("Proved within", within, note)
     if summary["rounds"] and not summary["hindsight"]:
@@ -86,7 +94,7 @@ def _headlines(summary: Summary) -> Iterator[Headline]:
 def _load(assessment: Assessment, axis: TimeAxis) -> Section:
     text = "The mean load in each slot. The green area is the EVs' charging, on top of the base."
     if assessment.outlook.limit_kw is not None:
-        text += " The limit counts a charge's last, partial slot at full power."
+        text += " The limit counts the power drawn, even in a slot that a charge only partly fills."
     if assessment.grid.end_s - assessment.grid.origin_s > WEEK_S:
         text += " This is the week of the peak: double-click to see all, and drag to zoom."
     return Section("Load on the transformer", [text, load_chart(assessment, axis)])
@@ -111,6 +119,8 @@ def _comparison(assessment: Assessment) -> Section:
         "objective": ("Objective", amount),
     }
     columns = {key: column for key, column in columns.items() if ways["This plan"][key] is not None}
+    if result.forecast.goal == "soon":
+        del columns["objective"]
     rows = [
         [name, *("" if way[k] is None else shown(way[k]) for k, (_, shown) in columns.items())]
         for name, way in ways.items()
@@ -119,6 +129,8 @@ def _comparison(assessment: Assessment) -> Section:
         text = "A server knows no plug-in times or deadlines, so it can't work out the others."
     else:
         text = "On arrival, each EV takes its earliest start; at random, any that suits it."
+        if result.throttled:
+            text += " In both, a throttled EV draws its full power."
         if assessment.outlook.limit_kw is not None:
             text += " Neither heeds the limit, so both charge every EV."
         if result.hindsight:
@@ -142,11 +154,14 @@ def _charges(assessment: Assessment, axis: TimeAxis) -> Section | None:
     if assessment.days >= _MANY_DAYS:
         text, chart = "The EVs' load by day and time of day.", calendar_chart
     elif len(assessment.charges) > MOST_BARS:
-        text = "Each row is a group of EVs with neighbouring starts, shaded by how many charge."
+        text = "Each row is a group of EVs with neighbouring starts, shaded by its power."
         chart = group_chart
     else:
         text, chart = "Each row is one EV. Point at a bar for its figures.", bar_chart
-    text += " schedule.csv lists every start."
+        if assessment.result.throttled:
+            text += " A bar's height is the share of its full power that the EV draws."
+    text += " schedule.csv lists every start"
+    text += ", and profiles.csv every change of power." if assessment.result.throttled else "."
     return Section("When the EVs charge", [text, chart(assessment, axis)])
 
 
@@ -176,12 +191,14 @@ def _shortfalls(assessment: Assessment) -> Section | None:
 
 def _convergence(assessment: Assessment) -> Section | None:
     outcome = assessment.result.outcome
-    if not (outcome and outcome.rounds):
+    if not (outcome and outcome.rounds) or assessment.result.forecast.goal == "soon":
         return None
     text = (
         "No schedule of the placed EVs has an objective below the bound, "
         "which the transformer proves from their answers alone."
     )
+    if assessment.charges.having(Status.CURTAILED).any():
+        text += " It takes the energy that each curtailed EV gets as given."
     chart = convergence_chart(outcome, assessment.result.forecast.is_flattening())
     return Section("Convergence", [text, chart])
 

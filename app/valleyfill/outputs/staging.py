@@ -20,8 +20,11 @@ def check_writable(out: Path) -> None:
         raise InputError(f"--out {out}: can't write there: {error.strerror}") from error
 
 
-def publish(out: Path, files: Mapping[str, str | bytes]) -> None:
-    """Write files by name. On `RunError` or Ctrl-C, the folder holds what it held before."""
+def publish(out: Path, files: Mapping[str, str | bytes | None]) -> None:
+    """Write files by name, and remove those that are None.
+
+    On `RunError` or Ctrl-C, the folder holds what it held before.
+    """
     try:
         out.mkdir(parents=True, exist_ok=True)
         # Only a rename within one file system is atomic, so the stage lies inside the folder.
@@ -30,7 +33,8 @@ def publish(out: Path, files: Mapping[str, str | bytes]) -> None:
             new.mkdir()
             old.mkdir()
             for name, content in files.items():
-                _write(new / name, content)
+                if content is not None:
+                    _write(new / name, content)
                 _keep(out / name, old / name)
             _swap(files, new, old, out)
     except OSError as error:
@@ -60,7 +64,10 @@ def _keep(path: Path, spare: Path) -> None:
 def _swap(names: Iterable[str], new: Path, old: Path, out: Path) -> None:
     try:
         for name in names:
-            (new / name).replace(out / name)
+            if (new / name).exists():
+                (new / name).replace(out / name)
+            else:
+                (out / name).unlink(missing_ok=True)
     except BaseException:
         for name in names:
             if (new / name).exists():
@@ -68,5 +75,5 @@ def _swap(names: Iterable[str], new: Path, old: Path, out: Path) -> None:
             if (old / name).exists():
                 (old / name).replace(out / name)
             else:
-                (out / name).unlink()
+                (out / name).unlink(missing_ok=True)
         raise

@@ -13,7 +13,7 @@ from valleyfill_server.machine.outcome import relative_gap
 if TYPE_CHECKING:
     from valleyfill.result import Result
 
-_STATUSES = (Status.SCHEDULED, Status.SHORT, Status.UNPLACED, Status.DROPPED)
+_STATUSES = (Status.SCHEDULED, Status.SHORT, Status.CURTAILED, Status.UNPLACED, Status.DROPPED)
 
 
 def summarise(result: "Result") -> dict[str, Any]:
@@ -26,7 +26,9 @@ def summary_of(assessment: Assessment) -> dict[str, Any]:
     plan = assessment.measures(result.ev_kw)
     summary = {
         "method": result.method,
+        "goal": result.forecast.goal,
         "evs": len(result.plans),
+        "throttled": int(assessment.charges.throttled.sum()),
         "statuses": {str(s): statuses[s] for s in _STATUSES} | {"invalid": len(result.invalid)},
         "outside": result.outside,
         "short_through": _short_through(assessment),
@@ -38,6 +40,7 @@ def summary_of(assessment: Assessment) -> dict[str, Any]:
         ),
         **plan,
         "peak_drawn_kw": float((result.outlook.base_kw + assessment.drawn_w / 1000).max()),
+        **_sharing(assessment, plan["energy_kwh"]),
         **_certificate(result, plan["objective"]),
         "theorem_4": _theorem_4(assessment),
         **_yardsticks(assessment, plan["objective"]),
@@ -55,8 +58,23 @@ def _short_through(assessment: Assessment) -> dict[str, Any] | None:
     }
 
 
+def _sharing(assessment: Assessment, energy_kwh: float) -> dict[str, float | None]:
+    if assessment.outlook.limit_kw is None:
+        return dict.fromkeys(("fits_kwh", "most_kwh", "lowest_share"))
+    most_kwh = assessment.result.most_kwh
+    # Each plan is rounded to watts, so a tight bound can be a hair too low.
+    if most_kwh is not None and math.isclose(most_kwh, energy_kwh, rel_tol=1e-4, abs_tol=1e-3):
+        most_kwh = max(most_kwh, energy_kwh)
+    return {
+        "fits_kwh": float(assessment.fits_kwh.sum()),
+        "most_kwh": most_kwh,
+        "lowest_share": assessment.lowest_share(),
+    }
+
+
 def _certificate(result: "Result", objective: float) -> dict[str, Any]:
-    if result.outcome is None or result.outcome.lower_bound is None:
+    """The objective of the goal "soon" only ranks the slots, so a gap in it would mean nothing."""
+    if not result.outcome or result.outcome.lower_bound is None or result.forecast.goal == "soon":
         return dict.fromkeys(("lower_bound", "gap", "absolute_gap", "unprobed"))
     # The two were summed in different orders, so a tight bound can be a hair too high.
     bound = min(result.outcome.lower_bound, objective)
@@ -69,12 +87,12 @@ def _certificate(result: "Result", objective: float) -> dict[str, Any]:
 
 
 def _theorem_4(assessment: Assessment) -> dict[str, float] | None:
-    """Only for the paper's own problem: one negotiation that flattens, with no limit."""
+    """Only for the paper's own problem: one negotiation of starts that flattens, with no limit."""
     result = assessment.result
     in_paper = (
         result.outcome and result.forecast.is_flattening() and result.outlook.limit_kw is None
     )
-    if not (in_paper and result.ev_kw.any() and result.total_kw.any()):
+    if result.throttled or not (in_paper and result.ev_kw.any() and result.total_kw.any()):
         return None
     shapes = assessment.shapes()
     r_tilde, r_hat = ratio_bounds(shapes, result.outlook.base_kw, result.ev_kw)
@@ -85,7 +103,9 @@ def _yardsticks(assessment: Assessment, objective: float) -> dict[str, Any]:
     baselines, known, share = assessment.baselines, assessment.result.hindsight, None
     on_arrival = None if baselines is None else assessment.measures(baselines.on_arrival_kw)
     hindsight = None if known is None else assessment.measures(known.ev_kw)
-    if on_arrival and hindsight:
+    # Less energy has a lower objective, which would pass for a gain.
+    curtailed = assessment.denied_kwh[assessment.charges.throttled].any()
+    if on_arrival and hindsight and not curtailed and assessment.result.forecast.goal == "flat":
         gain = on_arrival["objective"] - hindsight["objective"]
         if gain > 1e-12 * abs(on_arrival["objective"]):
             share = (on_arrival["objective"] - objective) / gain

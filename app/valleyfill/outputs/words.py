@@ -1,12 +1,16 @@
 """A summary in words. A figure that is a promise is rounded to the side on which it stays true."""
 
+import math
 from collections.abc import Iterator, Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 from valleyfill.inputs.wording import count
+from valleyfill_client.plan import Status
 
 Summary = Mapping[str, Any]
+DENIED = (Status.CURTAILED, Status.UNPLACED, Status.DROPPED)
+"""An EV with one of these gets less than its stay would allow."""
 _SHORT_THROUGH = {
     "slot_rounding": "{evs:,} only through rounding to slots: try a smaller {flag}",
     "horizon": "{evs:,} only because the horizon cuts the stay: widen it with {flag} or --start",
@@ -24,6 +28,11 @@ def statements(summary: Summary) -> Iterator[tuple[str, str]]:
     for name, cause in (summary["short_through"] or {}).items():
         if cause["evs"]:
             yield "Short", _SHORT_THROUGH[name].format(**cause)
+    if summary["fits_kwh"]:
+        yield "Energy", _energy(summary)
+    if summary["lowest_share"] is not None and summary["lowest_share"] < 1:
+        share = percent_at_least(summary["lowest_share"])
+        yield "Shares", f"the worst-served EV gets {share} of what it would with no limit"
     yield "Peak", _peak(summary)
     if summary["mean_daily_peak_kw"] is not None:
         yield "Daily", f"mean peak {_compared(summary, 'mean_daily_peak_kw')}"
@@ -39,6 +48,12 @@ def amount(value: float) -> str:
     if abs(value) < 1:
         return f"{round(value, 3) + 0.0:g}"
     return f"{value:.1f}" if abs(value) < 999.95 else f"{value:,.0f}"
+
+
+def amount_at_most(value: float) -> str:
+    """As `amount`, rounded up."""
+    scale = 1000 if value < 1 else 10 if value < 999.9 else 1
+    return amount(math.ceil(round(value * scale, 6)) / scale)
 
 
 def at_most(value: float) -> str:
@@ -60,11 +75,27 @@ def _evs(summary: Summary) -> str:
     invalid = statuses.pop("invalid")
     listed = ", ".join(f"{number:,} {status}" for status, number in statuses.items() if number)
     parts = [f"{summary['evs']:,}: {listed}" if listed else "none in the horizon"]
+    if summary["throttled"]:
+        parts.append(f"{summary['throttled']:,} throttled")
     if invalid:
         parts.append(count(invalid, "invalid row"))
     if summary["outside"]:
         parts.append(f"{count(summary['outside'], 'row')} outside the horizon")
     return "; ".join(parts)
+
+
+def _energy(summary: Summary) -> str:
+    text = f"{amount(summary['energy_kwh'])} kWh"
+    if summary["lowest_share"] in (1, None):
+        return f"{text}, all that the stays allow"
+    text += f" of the {amount(summary['fits_kwh'])} kWh that the stays allow"
+    if summary["hindsight"]:
+        text += f", against {amount(summary['hindsight']['energy_kwh'])} kWh with hindsight"
+    if summary["most_kwh"] is not None:
+        text += (
+            f"; no plan within the limit delivers over {amount_at_most(summary['most_kwh'])} kWh"
+        )
+    return text
 
 
 def _compared(summary: Summary, key: str) -> str:
@@ -102,9 +133,13 @@ def _rounds(summary: Summary) -> str:
 
 
 def _quality(summary: Summary) -> str:
+    if summary["goal"] == "soon":
+        return "no gap is given for --goal soon, which aims at early energy and not at a low peak"
     if summary["hindsight_share"] is not None:
         share = percent_at_least(summary["hindsight_share"])
         return f"{share} of hindsight's gain over charging on arrival"
+    if summary["hindsight"] and summary["throttled"] and summary["lowest_share"] not in (1, None):
+        return "the limit holds energy back, so compare that with hindsight's, and not the load"
     if summary["hindsight"]:
         return "hindsight gains nothing over charging on arrival"
     if summary["gap"] is not None:
@@ -113,7 +148,9 @@ def _quality(summary: Summary) -> str:
         claim = f"the objective is within {at_most(summary['absolute_gap'])} of the best possible"
     else:
         return "no bound was proved for this plan"
-    if summary["statuses"]["unplaced"] or summary["statuses"]["dropped"]:
+    if summary["statuses"]["curtailed"]:
+        claim += " for the energy that each EV gets"
+    elif summary["statuses"]["unplaced"] or summary["statuses"]["dropped"]:
         claim += " for the placed EVs"
     if summary["unprobed"]:
         claim += f", taking the load of {count(summary['unprobed'], 'EV')} as given"

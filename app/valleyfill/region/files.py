@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from valleyfill.outputs import publish
+from valleyfill.outputs.files import profiles_file
 from valleyfill.outputs.tables import text_cell
 from valleyfill.region.overload import Overload
 from valleyfill.region.ranking import Ranking
@@ -22,10 +23,12 @@ def write_region(ranking: Ranking, out: Path) -> dict[str, Any]:
     """Returns the summary, which is put in place last."""
     summary, planned = summarise(ranking), ranking.planned
     by_name = sorted(planned)  # Unlike the ranks, this order is the same from day to day.
+    profiles = {name: text for name in by_name if (text := planned[name].profiles_csv)}
     publish(
         out,
         {
             "schedule.csv": _stacked({name: planned[name].schedule_csv for name in by_name}),
+            **profiles_file(_stacked(profiles) if profiles else None, out),
             "load.csv": _stacked({name: planned[name].load_csv for name in by_name}),
             "ranking.csv": _ranking_csv(ranking),
             "report.html": report_html(ranking, summary),
@@ -48,7 +51,7 @@ def _stacked(tables: Mapping[str, str]) -> str:
 def _ranking_csv(ranking: Ranking) -> str:
     overload = [field.name for field in fields(Overload)]
     figures = [*overload, "peak_kw", "arrival_peak_kw", "evs", "unplaced_evs"]
-    rows: list[list[object]] = [["rank", "transformer", *figures, "error"]]
+    rows: list[list[object]] = [["rank", "transformer", *figures, "error", "curtailed_evs"]]
     for rank, (name, planned) in enumerate(ranking.planned.items(), 1):
         summary = planned.summary
         rows.append(
@@ -61,8 +64,11 @@ def _ranking_csv(ranking: Ranking) -> str:
                 summary["evs"],
                 summary["statuses"]["unplaced"],
                 "",
+                summary["statuses"]["curtailed"],
             ]
         )
     for name, failure in ranking.failed.items():
-        rows.append(["", text_cell(name), *[""] * len(figures), text_cell(failure.cause)])
+        rows.append(["", text_cell(name), *[""] * len(figures), text_cell(failure.cause), ""])
+    if not any(planned.summary["throttled"] for planned in ranking.planned.values()):
+        rows = [row[:-1] for row in rows]
     return "".join(",".join(map(str, row)) + "\n" for row in rows)

@@ -28,7 +28,7 @@ class Overload:
 
 def overload_of(assessment: Assessment) -> Overload | None:
     """None where there is no limit."""
-    outlook, baselines, charges = assessment.outlook, assessment.baselines, assessment.charges
+    outlook, baselines = assessment.outlook, assessment.baselines
     if outlook.limit_kw is None:
         return None
     assert baselines
@@ -38,7 +38,7 @@ def overload_of(assessment: Assessment) -> Overload | None:
     def above_kwh(headroom_kw: Floats) -> float:
         return _rounded(np.maximum(0, -headroom_kw).sum() * outlook.grid.slot_hours)
 
-    unplaced_kwh = _rounded(np.maximum(0, baselines.energy_kwh - charges.energy_kwh).sum())
+    unplaced_kwh = _rounded(assessment.denied_kwh.sum())
     return Overload(
         overload_kwh=_rounded(above_kwh(planned_kw) + unplaced_kwh),
         over_limit_kwh=above_kwh(planned_kw),

@@ -16,7 +16,7 @@ from valleyfill.outputs.page import (
     label,
     render_page,
 )
-from valleyfill.outputs.words import Summary, amount
+from valleyfill.outputs.words import DENIED, Summary, amount, amount_at_most
 from valleyfill.region.overload import Overload
 from valleyfill.region.ranking import Ranking
 from valleyfill.region.summary import warnings_of
@@ -37,7 +37,7 @@ def report_html(ranking: Ranking, summary: Summary) -> str:
             *_failures(ranking),
             *_overloads(ranking),
             *_loads(ranking),
-            _table(ranking),
+            _table(ranking, bool(summary["throttled"])),
             *([Section("Warnings", warnings)] if warnings else []),
         ],
         subtitle=f"{count(summary['evs'], 'EV')}. The transformers are ranked by {order}.",
@@ -63,6 +63,9 @@ def _headlines(summary: Summary) -> Iterator[Headline]:
     charged = statuses.pop("scheduled")
     others = ", ".join(f"{number:,} {status}" for status, number in statuses.items() if number)
     yield Headline("EVs fully charged", f"{charged:,}", others or "all of them")
+    if summary["lowest_share"] not in (1, None) and summary["most_kwh"] is not None:
+        note = f"no plan gives over {amount_at_most(summary['most_kwh'])} kWh"
+        yield Headline("Delivered", f"{amount(summary['energy_kwh'])} kWh", note)
     if summary["failed"]:
         yield Headline("Not planned", f"{len(summary['failed']):,}", "left out of these figures")
 
@@ -85,7 +88,7 @@ def _overloads(ranking: Ranking) -> Iterator[Section]:
     if shown:
         text = (
             "No charge is granted above a limit. What remains is the base load above it, and the "
-            "energy of the EVs for which it leaves no room. On arrival every EV charges at once, "
+            "EVs' energy for which it leaves no room. On arrival every EV charges at once, "
             "and the overload is all the energy above the limit."
         )
         if len(shown) > _MOST_BARS:
@@ -111,7 +114,7 @@ def _bars(overloads: dict[str, Overload]) -> Figure:
     return {
         "data": [
             trace("Base load above the limit", "over_limit_kwh", marker={"color": RED}, **bar),
-            trace("Unplaced charging", "unplaced_kwh", marker={"color": PURPLE}, **bar),
+            trace("Charging with no room", "unplaced_kwh", marker={"color": PURPLE}, **bar),
             trace("Overload on arrival", "arrival_overload_kwh", marker=diamond, mode="markers"),
         ],
         "layout": {
@@ -134,16 +137,17 @@ def _bars(overloads: dict[str, Overload]) -> Figure:
 def _loads(ranking: Ranking) -> Iterator[Section]:
     for rank, (name, planned) in enumerate(islice(ranking.planned.items(), _MOST_CHARTS), 1):
         summary = planned.summary
+        denied = [f", {n:,} {status}" for status in DENIED if (n := summary["statuses"][status])]
         text = (
-            f"{count(summary['evs'], 'EV')}, {summary['statuses']['unplaced']:,} unplaced. "
+            f"{count(summary['evs'], 'EV')}{''.join(denied)}. "
             f"The times are in {planned.chart_zone}."
         )
         yield Section(f"Rank {rank}: {printable(name)}", [text, planned.chart])
 
 
-def _table(ranking: Ranking) -> Section:
+def _table(ranking: Ranking, throttled: bool) -> Section:
     listed = dict(islice(ranking.planned.items(), _MOST_ROWS))
-    figures = [_figures(planned) for planned in listed.values()]
+    figures = [_figures(planned, throttled) for planned in listed.values()]
     rows = [
         [f"{rank:,}", printable(name), *own.values()]
         for rank, (name, own) in enumerate(zip(listed, figures, strict=True), 1)
@@ -155,7 +159,7 @@ def _table(ranking: Ranking) -> Section:
     return Section("Ranking", [text + _rest(len(ranking.planned)), table])
 
 
-def _figures(planned: Planned) -> dict[str, str]:
+def _figures(planned: Planned, throttled: bool) -> dict[str, str]:
     summary, overload = planned.summary, planned.overload
     figures = {
         "Peak, kW": amount(summary["peak_kw"]),
@@ -170,6 +174,7 @@ def _figures(planned: Planned) -> dict[str, str]:
         "Headroom, kW": amount(overload.headroom_kw),
         **figures,
         "Unplaced": f"{summary['statuses']['unplaced']:,}",
+        **({"Curtailed": f"{summary['statuses']['curtailed']:,}"} if throttled else {}),
     }
 
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from valleyfill.inputs.wording import count, first_few, quote
-from valleyfill.outputs.words import Summary, amount
+from valleyfill.outputs.words import Summary, amount, amount_at_most, percent_at_least
 from valleyfill.region.ranking import Ranking
 
 MOST_WARNINGS = 10
@@ -23,9 +23,13 @@ def summarise(ranking: Ranking) -> dict[str, Any]:
         statuses.update(summary["statuses"])
     # With no EV there is nothing to negotiate, and the base load is the best possible.
     bounds = [summary["lower_bound" if summary["evs"] else "objective"] for summary in each]
+    most_kwh = [0.0 if summary["fits_kwh"] == 0 else summary["most_kwh"] for summary in each]
+    shares = [share for summary in each if (share := summary["lowest_share"]) is not None]
     return {
         "method": each[0]["method"],
+        "goal": each[0]["goal"],
         "evs": sum(summary["evs"] for summary in each),
+        "throttled": sum(summary["throttled"] for summary in each),
         "statuses": dict(statuses),
         "outside": sum(summary["outside"] for summary in each),
         "rounds": max(summary["rounds"] for summary in each),
@@ -33,6 +37,9 @@ def summarise(ranking: Ranking) -> dict[str, Any]:
         "peak_kw": max(summary["peak_kw"] for summary in each),
         "objective": sum(summary["objective"] for summary in each),
         "lower_bound": None if None in bounds else sum(bounds),
+        "energy_kwh": sum(summary["energy_kwh"] for summary in each),
+        "most_kwh": None if None in most_kwh else sum(most_kwh),
+        "lowest_share": min(shares, default=None),
         "overload": _overload(ranking),
         "failed": {name: failure.cause for name, failure in ranking.failed.items()},
         "transformers": transformers,
@@ -100,6 +107,12 @@ def _statements(summary: Summary) -> Iterator[tuple[str, str]]:
         f" against {amount(overload['arrival_overload_kwh'])} kWh"
         f" at {overload['arrival_overloaded']:,} on arrival",
     )
+    if summary["lowest_share"] not in (1, None):
+        energy = f"{amount(summary['energy_kwh'])} kWh"
+        if summary["most_kwh"] is not None:
+            energy += f" of at most {amount_at_most(summary['most_kwh'])} kWh within the limits"
+        share = percent_at_least(summary["lowest_share"])
+        yield "Energy", f"{energy}; the worst-served EV gets {share}"
     if overload["overloaded"]:
         worst = [
             f"{quote(name)} {amount(own['overload']['overload_kwh'])} kWh"

@@ -1,19 +1,30 @@
 """Picks the column for each field of a fleet, from `--fleet-column` or else from the headers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from valleyfill.errors import InputError
 from valleyfill.inputs.cells.numbers import is_number
-from valleyfill.inputs.settings import Labels
+from valleyfill.inputs.settings import FleetOptions, Labels
 from valleyfill.inputs.tables.headers import Column
 from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.tables.transformers import TRANSFORMER
 from valleyfill.inputs.times.columns import ARRIVAL, DEPARTURE, Moment, find_moments
 from valleyfill.inputs.wording import first_few, quote
+from valleyfill_core.request import THROTTLE_RANGES
 
-FLEET_FIELDS = ("ev_id", "plug_in", "deadline", "energy_kwh", "power_kw", "curve", "transformer")
+FLEET_FIELDS = (
+    "ev_id",
+    "plug_in",
+    "deadline",
+    "energy_kwh",
+    "power_kw",
+    "curve",
+    "transformer",
+    *THROTTLE_RANGES,
+)
 
 # Best first. A user or a charge point may charge two cars at once, so neither names an EV.
 _IDS = [
@@ -39,9 +50,23 @@ class FleetColumns:
     power: Column | None
     curve: Column | None
     transformer: Column | None
+    throttling: dict[str, Column]
+    """By field. These are never guessed: a file of the user's may have a "Priority" of its own."""
 
 
-def fleet_columns(table: Table, given: Mapping[str, str]) -> FleetColumns:
+def fleet_columns(table: Table, options: FleetOptions) -> FleetColumns:
+    """A header that is a field of throttled EVs means that, unless the file can't do without it."""
+    try:
+        return _columns(table, options, THROTTLE_RANGES)
+    except InputError:
+        # As before there were such fields, when "min_power_kw" could be a file's only power.
+        with suppress(InputError):
+            return _columns(table, options, ())
+        raise
+
+
+def _columns(table: Table, options: FleetOptions, reserved: Collection[str]) -> FleetColumns:
+    given = options.columns
     for field in given:
         if field not in FLEET_FIELDS:
             raise InputError(
@@ -51,9 +76,14 @@ def fleet_columns(table: Table, given: Mapping[str, str]) -> FleetColumns:
         field: [table.find(part, f"--fleet-column {field}:") for part in _parts(table, header)]
         for field, header in given.items()
     }
-    moments = find_moments(table, [*chosen.get("plug_in", ()), *chosen.get("deadline", ())])
     taken = [column for columns in chosen.values() for column in columns]
-    free = [column for column in table.columns if column not in taken]
+    throttling = {c.header: c for c in table.columns if c.header in reserved and c not in taken}
+    aside = [*throttling.values()]
+    throttling |= {field: chosen[field][0] for field in THROTTLE_RANGES if field in chosen}
+    rest = [c for c in table.columns if c not in (*aside, *throttling.values())]
+    timed = [*chosen.get("plug_in", ()), *chosen.get("deadline", ())]
+    moments = find_moments(replace(table, columns=rest), timed)
+    free = [column for column in rest if column not in taken]
     amounts = [c for c in free if not c.is_price and (c.mostly(is_number) or not c.sample)]
     energies = [c for c in amounts if (c.unit.is_energy if c.unit else c.says(_ENERGY))]
     powers = [c for c in amounts if (not c.unit.is_energy if c.unit else c.says(_POWER))]
@@ -64,7 +94,7 @@ def fleet_columns(table: Table, given: Mapping[str, str]) -> FleetColumns:
     def named(pattern: str) -> list[Column]:
         return [column for column in free if column.is_named(rf"(?:{pattern})\d?")]
 
-    return FleetColumns(
+    columns = FleetColumns(
         plug_in=_moment(table, "plug_in", "start", moments, chosen.get("plug_in")),
         deadline=_moment(table, "deadline", "end", moments, chosen.get("deadline")),
         ev_id=pick("ev_id", *([c for c in named(ids)[:1] if c.sample] for ids in _IDS)),
@@ -74,10 +104,16 @@ def fleet_columns(table: Table, given: Mapping[str, str]) -> FleetColumns:
         power=pick("power_kw", named("powerkw"), [c for c in powers if not c.says("factor")]),
         curve=pick("curve", named("curve|curvefile|curvepath|powercurve")),
         transformer=pick("transformer", named(TRANSFORMER)),
+        throttling=throttling,
     )
+    if not (columns.energy or columns.curve):
+        raise _no_column(table, "energy_kwh")
+    if not (columns.curve or options.power_kw or (columns.power and columns.power.sample)):
+        raise _no_column(table, "power_kw", ", or give one power for all with --power-kw")
+    return columns
 
 
-def no_column(table: Table, field: str, other_mend: str = "") -> InputError:
+def _no_column(table: Table, field: str, other_mend: str = "") -> InputError:
     return InputError(
         f"{table.name}: no column gives {field}; name it with --fleet-column {field}=HEADER"
         f"{other_mend}; the columns are {table.listing()}"
@@ -123,7 +159,7 @@ def _moment(
         exact = [moment for moment in sided if clean and moment.main.header == clean.header]
         moment = _best(table, field, [exact, likely]) or (Moment(clean, side) if clean else None)
     if moment is None:
-        raise no_column(table, field)
+        raise _no_column(table, field)
     return moment
 
 

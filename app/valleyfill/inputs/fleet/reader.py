@@ -1,29 +1,24 @@
 """Reads a list of charges into requests, and sets aside the rows that can't be used."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from pathlib import Path
 
-import numpy as np
-
 from valleyfill.errors import InputError
-from valleyfill.inputs.cells.units import KW, KWH, Unit
-from valleyfill.inputs.fleet.columns import fleet_columns, no_column
+from valleyfill.inputs.cells.units import KW, KWH
+from valleyfill.inputs.fleet.amounts import Amount
+from valleyfill.inputs.fleet.columns import fleet_columns
 from valleyfill.inputs.fleet.curve import read_curve
 from valleyfill.inputs.fleet.stays import Stays
-from valleyfill.inputs.quantity import Quantity, read_quantity
+from valleyfill.inputs.fleet.throttling import Throttling
 from valleyfill.inputs.settings import FleetOptions, TimeOptions
-from valleyfill.inputs.tables.headers import Column, is_missing
-from valleyfill.inputs.tables.table import Table, read_table
+from valleyfill.inputs.tables.headers import is_missing
+from valleyfill.inputs.tables.table import read_table
 from valleyfill.inputs.tables.transformers import refuse_several, rows_by_transformer
 from valleyfill.inputs.wording import count, first_few, quote
 from valleyfill_core.request import Curve, Request
-
-_USUAL = (0.5, 500.0)
-"""The kWh of a charge and the kW of a charger both lie within a factor of 1,000."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,15 +84,12 @@ class _Charges:
         self.folder, self.time_options = path.parent, time_options
         self.default_kw = options.power_kw
         self.table = table = read_table(path)
-        self.columns = columns = fleet_columns(table, options.columns)
-        if not (columns.energy or columns.curve):
-            raise no_column(table, "energy_kwh")
-        if not (columns.curve or options.power_kw or (columns.power and columns.power.sample)):
-            raise no_column(table, "power_kw", ", or give one power for all with --power-kw")
-        self.remarks = list(table.warnings)
+        self.columns = columns = fleet_columns(table, options)
+        self.throttling = Throttling(table, columns.throttling, options)
+        self.remarks = [*table.warnings, *self.throttling.remarks()]
         self.curves: dict[str, Curve | str] = {}
-        self.energy = _Amount.read(table, columns.energy, KWH, self.remarks)
-        self.power = _Amount.read(table, columns.power, KW, self.remarks)
+        self.energy = Amount.read(table, columns.energy, KWH) if columns.energy else None
+        self.power = Amount.read(table, columns.power, KW) if columns.power else None
         self.stays = Stays(table, columns.plug_in, columns.deadline, time_options)
 
     def fleet(self, rows: Iterable[int], name: str) -> FleetFile:
@@ -109,6 +101,7 @@ class _Charges:
             self._refuse_overlaps(rows, typed, charges)
         remarks = list(self.remarks)
         column = self.columns.ev_id
+        throttled = [row for row in rows if self.throttling.rows[row]]
         for cases, what in (
             (
                 [(row, new) for row, old, new in zip(rows, typed, ids, strict=True) if old != new],
@@ -121,6 +114,10 @@ class _Charges:
             (
                 [(row, self.stays.changed[row]) for row in rows if row in self.stays.changed],
                 "in an hour that a clock change skips or repeats, read by the clock before it",
+            ),
+            (
+                [(row, curve) for row in throttled if (curve := self._curve_name(row))],
+                "with a curve that is dropped, since a throttled EV draws what it is told",
             ),
         ):
             if cases:
@@ -146,7 +143,8 @@ class _Charges:
             f"energy {self.energy or 'from the curves'}",
             f"power {', else '.join(powers) or 'from the curves'}",
         ]
-        return "; ".join([*parts, f"curve {columns.curve}"] if columns.curve else parts)
+        parts += [f"curve {columns.curve}"] if columns.curve else []
+        return "; ".join([*parts, *self.throttling.understood()])
 
     def _id(self, row: int) -> str:
         typed = self.columns.ev_id.cells[row] if self.columns.ev_id else ""
@@ -159,7 +157,7 @@ class _Charges:
                 raise ValueError("it has more cells than the header")
             if plug_in is None or deadline is None:
                 raise ValueError(self.stays.fault(row))
-            curve = self._curve(row)
+            throttling, curve = self.throttling.of(row), self._curve(row)
             energy_kwh = self.energy.at(row) if self.energy else None
             power_kw = self.power.at(row) if self.power else None
             if energy_kwh is None and curve:
@@ -170,13 +168,16 @@ class _Charges:
                 raise ValueError("it gives no energy")
             if power_kw is None:
                 raise ValueError("it gives no power (--power-kw supplies one)")
-            return Request(ev_id, plug_in, deadline, energy_kwh, power_kw, curve)
+            return Request(ev_id, plug_in, deadline, energy_kwh, power_kw, curve, **throttling)
         except ValueError as error:
             return InvalidRow(ev_id, self.table.lines[row], str(error), plug_in, deadline)
 
-    def _curve(self, row: int) -> Curve | None:
+    def _curve_name(self, row: int) -> str:
         name = self.columns.curve.cells[row] if self.columns.curve else ""
-        if is_missing(name):
+        return "" if is_missing(name) else name
+
+    def _curve(self, row: int) -> Curve | None:
+        if not (name := self._curve_name(row)):
             return None
         if name not in self.curves:
             try:
@@ -207,49 +208,6 @@ class _Charges:
                 )
             else:
                 latest[typed[index]] = request, rows[index]
-
-
-@dataclass(frozen=True)
-class _Amount:
-    """A column of energy or power."""
-
-    quantity: Quantity
-    unit: Unit
-
-    def __str__(self) -> str:
-        assumed = "" if self.quantity.unit else " (assumed)"
-        return f"{self.quantity.column} in {self.unit.name}{assumed}"
-
-    @staticmethod
-    def read(
-        table: Table, column: Column | None, usual: Unit, remarks: list[str]
-    ) -> "_Amount | None":
-        if column is None:
-            return None
-        quantity = read_quantity(table, column, _USUAL)
-        unit = quantity.unit or usual
-        if unit.is_energy != usual.is_energy:
-            raise InputError(
-                f"{table.name}: {column} is in {unit.name}, where {usual.name} are needed; "
-                "name another column with --fleet-column"
-            )
-        known = quantity.values[~np.isnan(quantity.values)]
-        if not quantity.unit and len(known) and np.median(known) > _USUAL[1]:
-            raise InputError(
-                f"{table.name}: {column} names no unit, and its values are too large for "
-                f"{usual.name}; put the unit in the header, as in "
-                f"{quote(f'{column.header} ({usual.name[1:]})')}"
-            )
-        return _Amount(quantity, unit)
-
-    def at(self, row: int) -> float | None:
-        """In kWh or kW; None for an empty cell."""
-        value = float(self.quantity.values[row])
-        if not math.isnan(value):
-            return value * self.unit.kilo if self.unit.kilo >= 1 else value / 1000
-        if is_missing(self.quantity.column.cells[row]):
-            return None
-        raise ValueError(self.quantity.fault(row))
 
 
 def _unique(ids: list[str]) -> list[str]:
