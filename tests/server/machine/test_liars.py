@@ -1,6 +1,7 @@
 """Whatever a gateway says that the codec lets through, the others get their plans."""
 
 from contextlib import suppress
+from itertools import product
 from random import Random
 
 import numpy as np
@@ -10,7 +11,15 @@ from tests.street import at, request, transformer, valley
 from valleyfill_client import Status
 from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_protos import limits, wire
-from valleyfill_protos.messages import Answer, Declaration, ProtocolError, Reply, Update
+from valleyfill_protos.messages import (
+    Answer,
+    Declaration,
+    Profiles,
+    ProtocolError,
+    Reply,
+    Terms,
+    Update,
+)
 from valleyfill_server.store import Store
 
 
@@ -37,8 +46,51 @@ def nonsense(random, view, now_s, sequence):
     return Reply(view.session, Update(sequence, tuple(map(declared, random.sample("xyz", 2)))))
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_nonsense_from_one_gateway_stops_nothing(seed):
+def throttled_nonsense(random, view, now_s, sequence):
+    """Mostly such as the codec and the checks of a round let through."""
+
+    def profile_w(peak_w):
+        return random.choices([0, 1, 999, peak_w], k=random.choice([0, 1, 1, 5, 60]))
+
+    def declared(ev_id):
+        peak_w = random.choice([7000, limits.MAX_POWER_W])
+        wanted_wh, lacking_wh = random.choices([0, 1e-9, 5000, 5000, limits.MAX_ENERGY_WH], k=2)
+        steps_w = random.choice([1, 1380, peak_w]), random.choice([1, 230.5, limits.MAX_POWER_W])
+        priority = random.choice([1, *limits.PRIORITIES])
+        terms = Terms(*steps_w, wanted_wh, lacking_wh * random.choice([1, 1, -1]), priority)
+        shape_w = profile_w(peak_w) * random.choice([0, 1, 1, 9])
+        near_s = now_s // 900 * 900 + random.choice([0, 0, 900, 900, 0.5]) * random.randint(
+            -70, 200
+        )
+        start_s = random.choice([near_s] * 6 + [0, limits.MAX_TIME_S]) if shape_w else None
+        seen = random.choice([0, *(offer.number for offer in view.offers)])
+        rest = {"offer_seen": seen, "throttle": random.choice([terms] * 9 + [None])}
+        return Declaration(ev_id, random.randrange(2), shape_w, peak_w, 0, start_s, **rest)
+
+    if not (view.round and random.random() < 0.9):
+        return Reply(view.session, Update(sequence, tuple(map(declared, random.sample("xyz", 2)))))
+    slots = np.array([random.choices([-2, -1, 0, 0, 1, 30], k=len(view.ev_ids)) for _ in "ab"])
+    rows = [profile_w(7000) * (start >= 0) for start in slots[0].tolist()]
+    flat_w = np.array([watts for row in rows for watts in row], dtype=float)
+    profiles = random.choice([Profiles(np.array([*map(len, rows)]), flat_w)] * 5 + [None])
+    extremes = [0, 1, limits.MAX_SIGNAL, -limits.MAX_SIGNAL]
+    gains, summed_w = (np.array(random.choices(extremes, k=k)) for k in (len(rows), view.grid[2]))
+    arrays = (
+        slots[0],
+        np.zeros(len(rows)),
+        slots[1],
+        profiles,
+        gains,
+        random.choice([summed_w, None]),
+    )
+    answer = Answer(view.round.negotiation, view.round.number, *arrays, random.choice(extremes[:3]))
+    return Reply(view.session, answer=answer)
+
+
+@pytest.mark.parametrize(
+    ("seed", "lies"), [*product(range(16), [nonsense]), *product(range(4), [throttled_nonsense])]
+)
+def test_nonsense_from_one_gateway_stops_nothing(seed, lies):
     random, now_s = Random(seed), at(18).timestamp()
     settings = {"live": seed % 4 > 0, "method": random.choice(["guarded", "guarded", "dsc"])}
     forecast, store = valley(random.choice([None, 40])), Store(":memory:", "lies")
@@ -56,7 +108,7 @@ def test_nonsense_from_one_gateway_stops_nothing(seed):
         if reply := gateway.take_reply(now_s):
             server.receive(honest, reply, now_s)
         with suppress(ProtocolError):
-            lie = wire.encode_reply(nonsense(random, server.view(liar, now_s), now_s, step))
+            lie = wire.encode_reply(lies(random, server.view(liar, now_s), now_s, step))
             server.receive(liar, wire.decode_reply(lie), now_s)
         now_s += random.choice([0, 1, 1, 20])
     # A liar can claim to draw all that the limit leaves. It can do no worse.
