@@ -2,9 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from valleyfill_client.machine.ev import IDLE_KW, START_GRACE_S
 from valleyfill_client.machine.orders import Orders, power_w
+from valleyfill_client.machine.stay import CRUMB_WH
+from valleyfill_core import throttle
+from valleyfill_core.request import Request
 
 RAMP_S = 10.0
 FOLLOW_S = 30.0
@@ -13,6 +17,12 @@ LEAST_MARGIN_W, MARGIN = 100, 0.05
 """A reading this close to an order obeys it."""
 LEAST_EXCESS_W, EXCESS = 300, 0.12
 """Likewise for one above it, which a high voltage alone can bring about."""
+DRIFT_WH, DRIFT_SHARE = 250.0, 0.1
+"""A meter that is this far from the orders, or by this share of the rest, corrects them."""
+
+
+def is_drift(off_wh: float, rest_wh: float) -> bool:
+    return abs(off_wh) > max(CRUMB_WH, min(DRIFT_WH, DRIFT_SHARE * rest_wh))
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +33,10 @@ class Intake:
     """It draws this, though it is told less."""
     doubt: tuple[float, float] | None = None
     """A reading that may be of a car on its way up, and the time from which it counts."""
+
+    def powers_w(self, request: Request) -> tuple[int, float, int]:
+        """The least that it is offered, the step, and the most."""
+        return _powers_w(request.min_power_kw, request.power_step_kw, request.power_kw, self.most_w)
 
     def after(self, read_w: float, orders: Orders, now_s: float) -> "Intake":
         told_w = power_w(orders, now_s)
@@ -47,3 +61,14 @@ class Intake:
         if self.most_w is not None and self.most_w - 3 * margin_w <= read_w:
             return Intake(self.most_w)
         return Intake(math.ceil(max(0, read_w) + 2 * margin_w))
+
+
+@lru_cache(maxsize=256)
+def _powers_w(
+    least_kw: float, step_kw: float, most_kw: float, taken_w: int | None
+) -> tuple[int, float, int]:
+    step_w, most_w = max(1.0, step_kw * 1000), round(most_kw * 1000)
+    least_w = throttle.least_w(least_kw * 1000, most_w, step_w)
+    if taken_w is not None:
+        most_w = max(least_w, throttle.least_w(taken_w, most_w, step_w))
+    return least_w, step_w, most_w

@@ -26,21 +26,19 @@ from valleyfill_client.machine.ev import LEAST_PATIENCE_S, EvState, Setting
 from valleyfill_client.machine.fixed import FixedEv
 from valleyfill_client.machine.job import Job
 from valleyfill_client.machine.outbox import Outbox
-from valleyfill_client.machine.rounds import Party
+from valleyfill_client.machine.rounds import Rounds
 from valleyfill_client.machine.throttled import ThrottledEv
 from valleyfill_client.machine.ticks import Ticks
 from valleyfill_client.machine.timekeeper import Timekeeper
 from valleyfill_client.plan import Origin, Plan
-from valleyfill_core import draws
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
 from valleyfill_core.shape import overlaps
 from valleyfill_protos import limits
-from valleyfill_protos.messages import Answer, Charge, Declaration, Offer, Reply, Verdict, View
+from valleyfill_protos.messages import Charge, Declaration, Offer, Reply, Verdict, View
 
 BATCH = 200
 """So many EVs are dealt with in one call of `advance`."""
-WORKING_EVERY_S = 1.0
 
 
 class GatewayMachine:
@@ -63,8 +61,8 @@ class GatewayMachine:
         """The open session, or the last one."""
         self.warnings: deque[str] = deque(maxlen=limits.MAX_EVS_PER_GATEWAY)
         """For a driver to take."""
-        self._random, self._probes = random, probes
-        self._draw_seed = random.getrandbits(64)
+        self._random = random
+        self._rounds = Rounds(random.getrandbits(64), probes)
         self._timekeeper = Timekeeper(self.evs.values(), self.setting)
         self._unlinked_s: float | None = now_s
         self._changed: dict[str, GatewayError | None] = {}
@@ -72,15 +70,13 @@ class GatewayMachine:
         self._unreviewed = dict.fromkeys(self.evs)
         self._due: set[str] = set()
         """EVs that have waited long enough, and are to be fitted into the room."""
-        self._review_s = self._working_s = math.inf
+        self._fitted: deque[tuple[EvState, Charge | None]] = deque()
+        """Plans from a fitting that are yet to be taken, each with its EV as it then was."""
+        self._review_s = math.inf
         self._refit_s = now_s + LEAST_PATIENCE_S
         self._ticks = Ticks()
         self._outbox = Outbox()
         self._view_sequence = 0
-        self._asking: View | None = None
-        self._answered = (0, 0)
-        self._party: Party | None = None
-        self._answer: Answer | None = None
         self._job: Job[Any] | None = None
 
     @property
@@ -90,7 +86,7 @@ class GatewayMachine:
     @property
     def is_busy(self) -> bool:
         """Whether `advance` has more to do at once."""
-        return bool(self._offers or self._unreviewed)
+        return bool(self._offers or self._fitted or self._unreviewed)
 
     @property
     def settled(self) -> bool:
@@ -102,10 +98,13 @@ class GatewayMachine:
     def due_s(self) -> float:
         if self.is_busy:
             return -math.inf
-        refit_s = math.inf if self._job else self._refit_s
-        return min(
-            self._review_s, self._outbox.resend_s, self._working_s, refit_s, self._ticks.due_s
-        )
+        refit_s = math.inf if self._is_at_work else self._refit_s
+        times_s = self._outbox.resend_s, self._rounds.working_s, self._ticks.due_s
+        return min(self._review_s, refit_s, *times_s)
+
+    @property
+    def _is_at_work(self) -> bool:
+        return self._job is not None and self._job.wanted
 
     def plan(self, ev_id: str) -> Plan:
         return self.evs[ev_id].plan(self.setting)
@@ -160,7 +159,7 @@ class GatewayMachine:
             self._unlinked_s += step_s
         self._outbox.sent_s += step_s
         self._outbox.resend_s += step_s
-        self._working_s += step_s
+        self._rounds.working_s += step_s
         self._refit_s += step_s
         if self.linked:
             self._outbox.insist()
@@ -170,9 +169,9 @@ class GatewayMachine:
         if self.linked:
             self._unlinked_s = self._review_s = now_s
             self._refit_s = now_s + LEAST_PATIENCE_S
-            self._outbox, self._answer, self._answered = Outbox(), None, (0, 0)
+            self._outbox, self._timekeeper.in_doubt = Outbox(), False
+            self._rounds.lose_link()
             self.drop_job()
-            self._asking, self._timekeeper.in_doubt = None, False
 
     def receive(self, view: View, now_s: float) -> None:
         if not self.linked:
@@ -198,9 +197,8 @@ class GatewayMachine:
         elif doubted:
             self._review_s = now_s
         self._offers.update((offer.ev_id, offer) for offer in view.offers)
-        if round_ := view.round:
-            if self._answered != (round_.negotiation, round_.number):
-                self._asking, self._answered = view, (round_.negotiation, round_.number)
+        if view.round:
+            self._rounds.hear(view, view.round)
         elif view.room or self.setting.room:
             self.setting = replace(self.setting, room=view.room, room_origin_s=view.grid[0])
 
@@ -211,12 +209,14 @@ class GatewayMachine:
         if grid := self.setting.grid:
             for ev_id in list(islice(self._offers, BATCH)):
                 self._consider(self._offers.pop(ev_id), grid, now_s + self.setting.offset_s)
+        for _ in range(min(BATCH, len(self._fitted))):
+            self._take_own(*self._fitted.popleft(), now_s + self.setting.offset_s)
         if self._unreviewed:
             self._review(now_s)
 
     def take_long_job(self, now_s: float) -> Job[Any] | None:
         """Do the jobs that are short, and give one that is not. No other comes until it ends."""
-        while not (self._job or self.is_busy) and (job := self._next_job(now_s)):
+        while not (self._is_at_work or self.is_busy) and (job := self._next_job(now_s)):
             self._job = job
             if job.is_long:
                 return job
@@ -232,9 +232,7 @@ class GatewayMachine:
         if self.is_busy:
             return None
         update = self._outbox.take_update(now_s, self._timekeeper.testimony(self.setting))
-        answer, self._answer, working = self._answer, None, now_s >= self._working_s
-        if working:
-            self._working_s = now_s + WORKING_EVERY_S
+        answer, working = self._rounds.take_news(now_s)
         return Reply(self.session, update, answer, working) if update or answer or working else None
 
     def work(self, now_s: float) -> None:
@@ -245,13 +243,22 @@ class GatewayMachine:
                 job.finish(job.run(), now_s)
             self.advance(now_s)
 
+    def drop_job(self) -> None:
+        """A fitting that is dropped is begun anew."""
+        if self._fitted or (self._is_at_work and not self._rounds.is_working):
+            self._refit_s = -math.inf
+        if self._job:
+            self._job.wanted = False
+        self._fitted.clear()
+        self._rounds.drop_work()
+
     def _touch(self, ev_id: str) -> None:
         self._changed[ev_id] = self._unreviewed[ev_id] = None
 
     def _touch_all(self) -> None:
         self._changed.update(dict.fromkeys(self.evs))
         self._review_all()
-        if self._job and self._working_s == math.inf:  # Its starts are of the old time.
+        if not self._rounds.is_working:  # A fitting's plans are of the old time.
             self.drop_job()
 
     def _review_all(self) -> None:
@@ -289,7 +296,8 @@ class GatewayMachine:
         unlinked_s = None if self._unlinked_s is None else self._unlinked_s + offset_s
         if grid and setting.live:
             grid = grid.rolled_to(now_s)
-        telling, self._party = self.linked and not self._timekeeper.in_doubt, None
+        telling = self.linked and not self._timekeeper.in_doubt
+        self._rounds.forget_party()
         for ev_id in list(islice(self._unreviewed, BATCH)):
             del self._unreviewed[ev_id]
             ev = self.evs.get(ev_id)
@@ -310,7 +318,8 @@ class GatewayMachine:
                 self._refit_s = -math.inf
             else:
                 ev.fall_back(setting, now_s, self._random)
-                self._fell_back(ev)
+                self._changed[ev_id] = None
+                self.warnings.append(fallback.warning(ev, setting))
             self._ticks.set(ev_id, ev.tick_s(setting, now_s) - offset_s)
             if grid and telling:
                 self._declare(ev, grid, now_s)
@@ -344,7 +353,7 @@ class GatewayMachine:
         self._review_s = min(self._review_s, grid.time_s(slot) + 1 - self.setting.offset_s)
 
     def _confirm(self, heard: int) -> None:
-        self._party = None
+        self._rounds.forget_party()
         for ev_id in self.left.intersection(self._outbox.confirm(heard)):
             self.left.remove(ev_id)
             self._changed[ev_id] = None
@@ -360,60 +369,27 @@ class GatewayMachine:
             ev.consider(offer, self.setting, grid, now_s, self._random)
             self._touch(ev_id)
 
-    def drop_job(self) -> None:
-        if self._job:
-            self._job.wanted, self._party = False, None
-            self._refit_s = min(
-                self._refit_s, -math.inf if self._working_s == math.inf else math.inf
-            )
-        self._job, self._working_s = None, math.inf
-
     def _next_job(self, now_s: float) -> Job[Any] | None:
-        if (view := self._asking) and (round_ := view.round):
-            if not (self._party and self._party.serves(round_, view)):
-                # An EV of which the transformer has an older picture would answer amiss.
-                unheard = self._outbox.unheard
-                evs = [None if ev_id in unheard else self.evs.get(ev_id) for ev_id in view.ev_ids]
-                told = list(map(self._outbox.told.get, view.ev_ids))
-                self._party = Party(round_, view.ev_ids, evs, told, self.setting)
-            seed = round_.seed
-            if seed is None:
-                seed = draws.derive(self._draw_seed + round_.negotiation, round_.number)
-            self._asking, self._working_s = None, now_s
-            work = partial(self._party.answer, view, seed, self._probes)
-            return Job(work, self._take_answer, self._party.is_large)
+        if job := self._rounds.next_job(self.evs, self._outbox, self.setting, now_s):
+            return job
         if now_s < self._refit_s:
             return None
         self._refit_s = math.inf
         if not (self.setting.room and self.evs):
             return None
-        was = {ev_id: ev.copy() for ev_id, ev in self.evs.items()}
+        evs = [ev.copy() for ev in self.evs.values()]
         random, now_s = Random(self._random.getrandbits(64)), now_s + self.setting.offset_s
-        fit = partial(fallback.fit, [*was.values()], set(self._due), self.setting, now_s, random)
-        return Job(fit, partial(self._take_charges, was), True)
+        fit = partial(fallback.fit, evs, set(self._due), self.setting, now_s, random)
+        return Job(fit, lambda charges, _: self._fitted.extend(charges.items()), is_long=True)
 
-    def _take_answer(self, answer: Answer, _: float) -> None:
-        self._job, self._answer, self._working_s = None, answer, math.inf
-
-    def _take_charges(
-        self, was: dict[str, EvState], charges: dict[str, Charge | None], now_s: float
-    ) -> None:
-        self._job, setting = None, self.setting
-        for ev_id, charge in charges.items():
-            ev, then = self.evs.get(ev_id), was[ev_id]
-            if not ev or (ev.revision, ev.offer_seen) != (then.revision, then.offer_seen):
-                continue
-            before = ev.plan(setting)
-            ev.take_own(charge, setting, now_s + setting.offset_s, self._random)
-            self._touch(ev_id)
-            if before.origin != Origin.FALLBACK or before.start != ev.plan(setting).start:
-                self._fell_back(ev)
-        self._due.difference_update(charges)
-
-    def _fell_back(self, ev: EvState) -> None:
-        ev_id, plan = ev.request.ev_id, ev.plan(self.setting)
-        self._changed[ev_id] = None
-        choice = f"so it chose its own start: {plan.start}" if plan.start else "and it can't start"
-        if self.setting.room and plan.short_kwh > 1e-6:
-            choice += f"; within the room last known, it ends {plan.short_kwh:.1f} kWh short"
-        self.warnings.append(f"no plan came for {ev_id!r}, {choice}")
+    def _take_own(self, then: EvState, charge: Charge | None, now_s: float) -> None:
+        ev_id, setting = then.request.ev_id, self.setting
+        ev = self.evs.get(ev_id)
+        self._due.discard(ev_id)
+        if not ev or (ev.revision, ev.offer_seen) != (then.revision, then.offer_seen):
+            return
+        before = ev.plan(setting)
+        ev.take_own(charge, setting, now_s, self._random)
+        self._touch(ev_id)
+        if before.origin != Origin.FALLBACK or before.start != ev.plan(setting).start:
+            self.warnings.append(fallback.warning(ev, setting))

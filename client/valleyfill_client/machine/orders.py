@@ -70,6 +70,18 @@ def filled(orders: Orders, wanted_wh: float) -> Orders:
     return orders
 
 
+def lowered(orders: Orders, most_w: int, terms: Terms) -> Orders:
+    """Each becomes the highest power that the EV can draw and that is no more."""
+    own = throttle.declared(most_w, terms, (), 0, 1)
+    return tidied((time_s, int(own.floor(watts))) for time_s, watts in orders)
+
+
+def at_least(orders: Orders, begin_s: float, end_s: float, least_w: int) -> Orders:
+    """For orders that begin no sooner than `begin_s`."""
+    times_s = sorted({begin_s, end_s, *(time_s for time_s, _ in orders)})
+    return tidied((s, max(power_w(orders, s), least_w * (s < end_s))) for s in times_s)
+
+
 def of_charge(charge: Charge, slot_s: int, from_s: float, most_w: int, terms: Terms) -> Orders:
     """A profile as orders, for the time from `from_s` on."""
     start_s, shape_w = charge

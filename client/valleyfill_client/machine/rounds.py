@@ -1,8 +1,13 @@
 """Answer a round for the EVs that it names, with the arrays kept from one round to the next."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 from valleyfill_client.machine.ev import EvState, Setting
+from valleyfill_client.machine.job import Job
+from valleyfill_client.machine.outbox import Outbox
+from valleyfill_core import draws
 from valleyfill_core.ev.fleet import Fleet
 from valleyfill_core.ragged import Ragged
 from valleyfill_core.signal import Signal
@@ -10,6 +15,7 @@ from valleyfill_protos.messages import Answer, Declaration, Ints, Profiles, Roun
 
 SHORT_WORK = 400 * 96**2
 """EVs times slots squared: what takes a few hundredths of a second at the most."""
+WORKING_EVERY_S = 1.0
 
 
 class Party:
@@ -27,7 +33,9 @@ class Party:
         self._ev_ids, self._evs, self._setting = ev_ids, [ev and ev.copy() for ev in evs], setting
         self._told = told
         self._fleet: Fleet | None = None
-        self.is_large = len(ev_ids) * round_.grid[2] ** 2 > SHORT_WORK
+        # A throttled EV's step grows with its pauses too, and even one can take that long.
+        throttles = any(declared and declared.throttle for declared in told)
+        self.is_large = throttles or len(ev_ids) * round_.grid[2] ** 2 > SHORT_WORK
 
     def serves(self, round_: Round, view: View) -> bool:
         return self._key == (round_.negotiation, round_.grid, round_.earliest, view.ev_ids)
@@ -58,3 +66,61 @@ class Party:
             for ev, told, start in zip(evs, self._told, accepted.tolist(), strict=True)
         ]
         return Fleet(self._ev_ids, options, round_.grid[2], 1 - round_.past)
+
+
+class Rounds:
+    """The round that waits for an answer, and the answer that waits to be sent."""
+
+    def __init__(self, seed: int, probes: bool) -> None:
+        self._seed, self._probes = seed, probes
+        self._asking: View | None = None
+        self._heard = (0, 0)
+        self._party: Party | None = None
+        self._answer: Answer | None = None
+        self.working_s = math.inf
+        """When the transformer is next told that an answer is being worked on."""
+
+    @property
+    def is_working(self) -> bool:
+        return self.working_s < math.inf
+
+    def hear(self, view: View, round_: Round) -> None:
+        if self._heard != (round_.negotiation, round_.number):
+            self._asking, self._heard = view, (round_.negotiation, round_.number)
+
+    def forget_party(self) -> None:
+        """Its EVs may have changed."""
+        self._party = None
+
+    def drop_work(self) -> None:
+        self._party, self.working_s = None, math.inf
+
+    def lose_link(self) -> None:
+        self._asking, self._answer, self._heard = None, None, (0, 0)
+
+    def next_job(
+        self, evs: Mapping[str, EvState], outbox: Outbox, setting: Setting, now_s: float
+    ) -> Job[Answer] | None:
+        if not ((view := self._asking) and (round_ := view.round)):
+            return None
+        if not (self._party and self._party.serves(round_, view)):
+            # An EV of which the transformer has an older picture would answer amiss.
+            able = [None if ev_id in outbox.unheard else evs.get(ev_id) for ev_id in view.ev_ids]
+            told = list(map(outbox.told.get, view.ev_ids))
+            self._party = Party(round_, view.ev_ids, able, told, setting)
+        seed = round_.seed
+        if seed is None:
+            seed = draws.derive(self._seed + round_.negotiation, round_.number)
+        self._asking, self.working_s = None, now_s
+        work = partial(self._party.answer, view, seed, self._probes)
+        return Job(work, self._keep, self._party.is_large)
+
+    def take_news(self, now_s: float) -> tuple[Answer | None, bool]:
+        """An answer, and whether it is time to say that one is being worked on."""
+        answer, self._answer = self._answer, None
+        if working := now_s >= self.working_s:
+            self.working_s = now_s + WORKING_EVERY_S
+        return answer, working
+
+    def _keep(self, answer: Answer, _: float) -> None:
+        self._answer, self.working_s = answer, math.inf

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from operator import attrgetter
 from random import Random
 from typing import Self
 
 from valleyfill_client.machine import alone, orders
 from valleyfill_client.machine.ev import USUAL_GRID, EvState, Setting
-from valleyfill_client.machine.intake import Intake
+from valleyfill_client.machine.intake import DRIFT_WH, Intake, is_drift
 from valleyfill_client.machine.orders import Orders
+from valleyfill_client.machine.stay import CRUMB_WH as CRUMB_WH
+from valleyfill_client.machine.stay import Stay
 from valleyfill_client.plan import Origin, Plan, Status
 from valleyfill_core import throttle
 from valleyfill_core.ev.spans import Span
@@ -18,13 +19,6 @@ from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.request import Request
 from valleyfill_core.shape import Period, Shape
 from valleyfill_protos.messages import Charge, Declaration, Offer, Round, Terms, Verdict
-
-CRUMB_WH = 20.0
-"""An EV that lacks no more is full."""
-TALK_S = 60.0
-"""An EV with no time to spare loses what it would have drawn while its plan was agreed."""
-DRIFT_WH, DRIFT_SHARE = 250.0, 0.1
-"""A meter that is this far from the orders, or by this share of the rest, corrects them."""
 
 
 @dataclass(eq=False, slots=True)
@@ -43,14 +37,14 @@ class ThrottledEv(EvState):
         return type(self)(*_FIELDS(self))
 
     def declared(self, setting: Setting, grid: Grid, now_s: float) -> Declaration | None:
-        wanted_wh, charge = self._wanted_wh(setting, grid), self._standing(setting, grid)
-        lacking_wh = wanted_wh - self._taken_wh(self.start_s or math.inf)
+        stay, charge = self._stay(setting, grid), self._standing(grid)
+        lacking_wh = (wanted_wh := stay.wanted_wh) - self._taken_wh(self.start_s or math.inf)
         if charge:
             over_s, shape_w = (self.start_s or 0) - charge.start_s, charge.shape_w
             lacking_wh -= (sum(shape_w) * grid.slot_s - shape_w[0] * over_s) / 3600
-        elif not setting.throttles or self._is_far_off(setting, grid, now_s, lacking_wh):
+        elif not setting.throttles or self._is_far_off(setting, stay, now_s, lacking_wh):
             return None
-        if lacking_wh > -CRUMB_WH and not self._wants_more(setting, grid, now_s):
+        if lacking_wh > -CRUMB_WH and not self._wants_more(setting, stay, now_s):
             lacking_wh = 0.0
         start_s, shape_w = charge or (None, ())
         is_fixed = self.pinned or self.origin == Origin.IMMEDIATE or self.intake.rogue_w > 0
@@ -74,16 +68,16 @@ class ThrottledEv(EvState):
     def span(self, setting: Setting, told: Declaration, grid: Grid, past: float) -> Span | None:
         """What it can do once `past` of the grid's first slot is over."""
         request, now_s = self.request, grid.origin_s + past * grid.slot_s
-        first, end = self._slots(setting, grid, now_s)
-        starts, running = (
-            self._starts_left(setting, now_s),
-            first == 0 and self._runs(setting, now_s),
-        )
+        first, end = self._slots(setting, self._stay(setting, grid), now_s)
+        starts = self._starts_left(setting, now_s)
+        running = first == 0 and self._runs(setting, now_s)
         if first >= min(end, grid.slots) or not (told.throttle and (starts or running)):
             return None
         over = 0 if told.start_s is None else past - grid.floor(told.start_s)
         own = throttle.declared(told.peak_w, told.throttle, told.shape_w, over, grid.slot_s)
-        plug_in_s, deadline_s = self._stay_s(setting, now_s)
+        plug_in_s, deadline_s = request.plug_in.timestamp(), request.deadline.timestamp()
+        if self._on_clock(setting):
+            plug_in_s, deadline_s = self.stay_s(setting, now_s)
         late = grid.floor(deadline_s - request.finish_early * (deadline_s - plug_in_s))
         first_need = min(own.need, max(0, request.first_kwh * 1000 / grid.slot_hours - own.had))
         return Span(first, min(end, grid.slots), own, starts, running, late, first_need)
@@ -96,7 +90,9 @@ class ThrottledEv(EvState):
             return
         granted = offer.start_s is not None and any(offer.shape_w)
         if offer.verdict == Verdict.GRANTED and not granted:
-            if self.start_s is None and not self._wants_more(setting, grid, now_s):
+            if self.start_s is None and not self._wants_more(
+                setting, self._stay(setting, grid), now_s
+            ):
                 self._accept(offer, setting, now_s)
             return
         if not setting.live:
@@ -119,9 +115,7 @@ class ThrottledEv(EvState):
         if self.origin == Origin.IMMEDIATE:
             self._hurry(setting, now_s)
         elif self._on_clock(setting) and self.orders and self.orders[0][0] <= now_s:
-            self.forced_stops += not self._runs(setting, now_s) and not self._starts_left(
-                setting, now_s
-            )
+            self.forced_stops += not self._can_go_on(setting, now_s)
             self._refit(setting, now_s)
         elif replace(old, deadline=request.deadline) != request or request.deadline < old.deadline:
             self.orders, self.start_s = (), None
@@ -141,9 +135,10 @@ class ThrottledEv(EvState):
             return False
         off_wh = energy_kwh * 1000 - self._taken_wh(now_s)
         rest_wh = (self.request.energy_kwh - energy_kwh) * 1000
-        if drifted := abs(off_wh) > max(CRUMB_WH, min(DRIFT_WH, DRIFT_SHARE * rest_wh)):
+        if drifted := is_drift(off_wh, rest_wh):
             # Its orders may have ended only because they took it for full.
-            misled = self.start_s is None and self._is_full(setting) and off_wh < -DRIFT_WH
+            has_ended = self.start_s is None and self._is_full(self._stay(setting))
+            misled = has_ended and off_wh < -DRIFT_WH
             self.forced_stops += misled and not self._starts_left(setting, now_s)
             self.drift_wh, was_end = self.drift_wh + off_wh, self.orders[-1:]
             (self._hurry if self.origin == Origin.IMMEDIATE else self._refit)(setting, now_s)
@@ -158,7 +153,7 @@ class ThrottledEv(EvState):
             return heeded
         self.start_s, self.waiting_since_s, self.asked_s = None, now_s, self._asked_s()
         self.intake = Intake(self.intake.most_w)
-        wants_more = self._wants_more(setting, setting.grid or USUAL_GRID, now_s)
+        wants_more = self._wants_more(setting, self._stay(setting), now_s)
         self.verdict = None if wants_more else Verdict.GRANTED
         return True
 
@@ -190,12 +185,23 @@ class ThrottledEv(EvState):
     def fall_back(self, setting: Setting, now_s: float, random: Random) -> None:
         grid = (setting.grid or USUAL_GRID).rolled_to(now_s)
         self.origin = Origin.FALLBACK
-        grid = replace(grid, slots=min(MAX_SLOTS, max(1, self._slots(setting, grid, now_s)[1])))
+        grid = replace(grid, slots=min(MAX_SLOTS, max(1, self._stay(setting, grid).end)))
         span = self.span_alone(setting, grid, now_s)
-        if charge := span and alone.profile(span, grid, now_s, None, random):
+        if charge := span and alone.profile(span, grid, now_s, None, random.random()):
             self.take_own(charge, setting, now_s, random)
         else:
             self.verdict, self.hold_until_s = Verdict.GRANTED, None
+
+    def take_own(
+        self, charge: Charge | None, setting: Setting, now_s: float, random: Random
+    ) -> None:
+        EvState.take_own(self, charge, setting, now_s, random)
+        if self.start_s is None and not self._wants_more(setting, self._stay(setting), now_s):
+            self.verdict, self.hold_until_s = Verdict.GRANTED, None
+
+    def ordered_wh(self, now_s: float) -> float:
+        """What its orders have yet to give."""
+        return self._taken_wh(math.inf) - self._taken_wh(now_s)
 
     def span_alone(self, setting: Setting, grid: Grid, now_s: float) -> Span | None:
         """What it could do from now on, if it gave up its plan. The grid begins with this slot."""
@@ -206,7 +212,7 @@ class ThrottledEv(EvState):
         return free.span(setting, told, grid, past) if told and told.wants_energy else None
 
     def drawn(self, setting: Setting, grid: Grid) -> list[Period]:
-        if not (charge := self._standing(setting, grid)):
+        if not (charge := self._standing(grid)):
             return []
         most_w, start = max(self._most_w(), *charge.shape_w), grid.floor(charge.start_s)
         last_w = throttle.last_w(charge.shape_w[-1], most_w, self._terms())
@@ -218,7 +224,7 @@ class ThrottledEv(EvState):
         deadline_s = self.request.deadline.timestamp() + self._offset_s(setting)
         energy_wh = max(0, self._taken_wh(deadline_s if self._on_clock(setting) else math.inf))
         if energy_wh < asked_wh - CRUMB_WH or not energy_wh:
-            is_free = self.origin == Origin.IMMEDIATE or self._is_full(setting)
+            is_free = self.origin == Origin.IMMEDIATE or self._is_full(self._stay(setting))
             status = Status.CURTAILED if not is_free else Status.SHORT if asked_wh else status
         energy_kwh = self.request.energy_kwh if status == Status.SCHEDULED else energy_wh / 1000
         return self._plan(setting, status, energy_kwh, [(s, w / 1000) for s, w in self.orders])
@@ -236,7 +242,7 @@ class ThrottledEv(EvState):
         if not self._on_clock(setting):
             now_s = 0
         elif self.origin != Origin.IMMEDIATE:
-            wanted = orders.until(wanted, max(now_s, self._stay_s(setting, now_s)[1]))
+            wanted = orders.until(wanted, max(now_s, self.stay_s(setting, now_s)[1]))
         if orders.energy_wh(wanted) > room_wh + 2 * max(1, grid.slot_hours):
             wanted = orders.filled(wanted, max(room_wh, orders.energy_wh(wanted, now_s)))
         self.orders, rest = wanted, orders.since(wanted, now_s)
@@ -244,8 +250,7 @@ class ThrottledEv(EvState):
 
     def _refit(self, setting: Setting, now_s: float) -> None:
         """Keep its orders to what it now can and wants to draw. That only ever lowers them."""
-        own = throttle.declared(self._most_w(), self._terms(), (), 0, 1)
-        lowered = orders.tidied((time_s, int(own.floor(watts))) for time_s, watts in self.orders)
+        lowered = orders.lowered(self.orders, self._most_w(), self._terms())
         self._set(orders.spliced(self.orders, now_s, lowered), setting, now_s)
 
     def _hurry(self, setting: Setting, now_s: float) -> None:
@@ -280,26 +285,19 @@ class ThrottledEv(EvState):
             return own or ((start_s, 0),)
         rest_wh = self.request.energy_kwh * 1000 - self._taken_wh(start_s)
         end_s = start_s + max(USUAL_GRID.slot_s, rest_wh * 3600 / rogue_w)
-        times_s = sorted({start_s, end_s, *(time_s for time_s, _ in own)})
-        return orders.tidied(
-            (s, max(orders.power_w(own, s), rogue_w * (s < end_s))) for s in times_s
-        )
+        return orders.at_least(own, start_s, end_s, rogue_w)
 
-    def _standing(self, setting: Setting, grid: Grid) -> Charge | None:
+    def _standing(self, grid: Grid) -> Charge | None:
         if self.start_s is None or len(counted := self._counted()) < 2:
             return None
         most_w = max(self._most_w(), self.intake.rogue_w, *(watts for _, watts in counted))
         return orders.as_charge(counted, grid, most_w, self._terms())
 
     def _most_w(self) -> int:
-        least_w, step_w, most_w = _powers_w(*_POWERS(self.request))
-        taken_w = self.intake.most_w
-        return (
-            most_w if taken_w is None else max(least_w, throttle.least_w(taken_w, most_w, step_w))
-        )
+        return self.intake.powers_w(self.request)[2]
 
     def _terms(self, wanted_wh: float = 0, lacking_wh: float = 0) -> Terms:
-        least_w, step_w, _ = _powers_w(*_POWERS(self.request))
+        least_w, step_w, _ = self.intake.powers_w(self.request)
         return Terms(least_w, step_w, wanted_wh, lacking_wh, self.request.priority)
 
     def _taken_wh(self, time_s: float) -> float:
@@ -308,72 +306,46 @@ class ThrottledEv(EvState):
     def _asked_s(self) -> float:
         return self.waiting_since_s if self.asked_s is None else self.asked_s
 
-    def _stay_s(self, setting: Setting, now_s: float) -> tuple[float, float]:
-        if self._on_clock(setting):
-            return self.stay_s(setting, now_s)
-        return self.request.plug_in.timestamp(), self.request.deadline.timestamp()
-
-    def _fits_wh(self, setting: Setting, grid: Grid, to_s: float) -> float:
-        """What it could have by this time, if no limit held it back."""
+    def _stay(self, setting: Setting, grid: Grid | None = None) -> Stay:
+        grid = grid or setting.grid or USUAL_GRID
         if not self._on_clock(setting):
-            first = max(0, grid.ceil(self.request.plug_in.timestamp()))
-            slots = max(0, min(grid.slots, grid.floor(to_s)) - first)
-            return self.request.power_kw * 1000 * slots * grid.slot_hours
-        plug_in_s, _ = self.stay_s(setting, asked_s := self._asked_s())
+            return Stay.on_fixed_horizon(self.request, grid)
+        plug_in_s, deadline_s = self.stay_s(setting, asked_s := self._asked_s())
         from_s = asked_s if plug_in_s <= asked_s else grid.time_s(grid.ceil(plug_in_s))
-        return self._taken_wh(asked_s) + self.request.power_kw * max(0, to_s - from_s) / 3.6
+        return Stay(self.request, grid, from_s, deadline_s, self._taken_wh(asked_s))
 
-    def _wanted_wh(self, setting: Setting, grid: Grid) -> float:
-        """The transformer counts whole slots, so a part of one that is needed counts as whole."""
-        asked_wh, deadline_s = self.request.energy_kwh * 1000, self._stay_s(setting, 0)[1]
-        edge_s = grid.time_s(grid.floor(deadline_s))
-        if asked_wh <= (whole_wh := self._fits_wh(setting, grid, edge_s)):
-            return asked_wh
-        part_wh = min(asked_wh, self._fits_wh(setting, grid, deadline_s)) - whole_wh
-        if part_wh <= 0:
-            return max(0, whole_wh)
-        rest_s = grid.time_s(grid.ceil(deadline_s)) - (from_s := max(edge_s, self._asked_s()))
-        return max(0, whole_wh + part_wh * rest_s / (deadline_s - from_s))
-
-    def _slots(self, setting: Setting, grid: Grid, now_s: float) -> tuple[int, int]:
+    def _slots(self, setting: Setting, stay: Stay, now_s: float) -> tuple[int, int]:
         """The first slot that it can use, and the one after the last."""
-        plug_in_s, deadline_s = self._stay_s(setting, now_s)
-        first, end = max(0, grid.ceil(plug_in_s)), grid.floor(deadline_s)
-        if not self._on_clock(setting):
-            return first, end
-        is_tight = self._fits_wh(setting, grid, grid.time_s(end)) < self.request.energy_kwh * 1000
-        end = grid.ceil(deadline_s) if is_tight and now_s < deadline_s else end
-        return max(0, grid.floor(now_s)) if plug_in_s <= now_s + 1e-3 else first, end
+        grid = stay.grid
+        if not stay.on_clock:
+            return grid.floor(stay.from_s), stay.end
+        plug_in_s, _ = self.stay_s(setting, now_s)
+        first = grid.floor(now_s) if plug_in_s <= now_s + 1e-3 else grid.ceil(plug_in_s)
+        return max(0, first), stay.end if now_s < stay.deadline_s else grid.floor(stay.deadline_s)
 
-    def _is_full(self, setting: Setting) -> bool:
-        """Whether its orders give it all that its stay allows."""
-        grid, asked_wh = setting.grid or USUAL_GRID, self.request.energy_kwh * 1000
-        fits_wh = self._fits_wh(setting, grid, self._stay_s(setting, 0)[1])
-        lost_wh = self.request.power_kw * TALK_S / 3.6 if self._on_clock(setting) else 0
-        if not self.orders and min(asked_wh, fits_wh) > self.drift_wh:
-            return False
-        return self._taken_wh(math.inf) >= min(asked_wh, fits_wh - lost_wh) - CRUMB_WH
+    def _is_full(self, stay: Stay) -> bool:
+        return stay.is_filled_by(self._taken_wh(math.inf), bool(self.orders))
 
-    def _wants_more(self, setting: Setting, grid: Grid, now_s: float) -> bool:
-        if self._is_full(setting):
+    def _wants_more(self, setting: Setting, stay: Stay, now_s: float) -> bool:
+        if self._is_full(stay):
             return False
         if self.start_s is not None:
             return True
-        first, end = self._slots(setting, grid, now_s)
-        return first < end and bool(self._starts_left(setting, now_s) or self._runs(setting, now_s))
+        first, end = self._slots(setting, stay, now_s)
+        return first < end and self._can_go_on(setting, now_s)
 
-    def _is_far_off(self, setting: Setting, grid: Grid, now_s: float, lacking_wh: float) -> bool:
+    def _is_far_off(self, setting: Setting, stay: Stay, now_s: float, lacking_wh: float) -> bool:
         """Whether its stay is yet to begin, and the horizon holds too little of it."""
-        first, end = self._slots(setting, grid, now_s)
-        slots = lacking_wh / self._most_w() / grid.slot_hours
-        return setting.live and first > 1 and min(end, first + slots) > grid.slots
+        first, end = self._slots(setting, stay, now_s)
+        slots = lacking_wh / self._most_w() / stay.grid.slot_hours
+        return setting.live and first > 1 and min(end, first + slots) > stay.grid.slots
 
     def _is_cut_off(self, setting: Setting, grid: Grid, now_s: float) -> bool:
         """Whether it has begun, and its orders end too early and leave it no start."""
-        starts_s = orders.starts_s(self.orders)
-        if not (setting.live and starts_s and starts_s[0] < now_s) or self._is_full(setting):
+        starts_s, stay = orders.starts_s(self.orders), self._stay(setting, grid)
+        if not (setting.live and starts_s and starts_s[0] < now_s) or self._is_full(stay):
             return False
-        ends_early = grid.ceil(self.orders[-1][0]) < self._slots(setting, grid, now_s)[1]
+        ends_early = grid.ceil(self.orders[-1][0]) < self._slots(setting, stay, now_s)[1]
         return ends_early and len(starts_s) >= self._most_starts()
 
     def _most_starts(self) -> int:
@@ -383,6 +355,9 @@ class ThrottledEv(EvState):
         begun_s = orders.starts_s(self.orders) if self._on_clock(setting) else ()
         return max(0, self._most_starts() - sum(start_s < now_s - 1e-3 for start_s in begun_s))
 
+    def _can_go_on(self, setting: Setting, now_s: float) -> bool:
+        return self._runs(setting, now_s) or self._starts_left(setting, now_s) > 0
+
     def _runs(self, setting: Setting, now_s: float) -> bool:
         return self._on_clock(setting) and orders.power_w(self.orders, now_s - 1e-3) > 0
 
@@ -391,11 +366,4 @@ class ThrottledEv(EvState):
         return deadline_s - rest_kwh / self.request.power_kw * 3600
 
 
-@lru_cache(maxsize=256)
-def _powers_w(least_kw: float, step_kw: float, most_kw: float) -> tuple[int, float, int]:
-    step_w, most_w = max(1.0, step_kw * 1000), round(most_kw * 1000)
-    return throttle.least_w(least_kw * 1000, most_w, step_w), step_w, most_w
-
-
 _FIELDS = attrgetter(*ThrottledEv.__match_args__)
-_POWERS = attrgetter("min_power_kw", "power_step_kw", "power_kw")
