@@ -41,7 +41,7 @@ def bar_chart(assessment: Assessment, axis: TimeAxis) -> Figure:
     ]
 
     def bars(name: str, colour: str, chosen: Bools, periods: Periods) -> dict[str, Any]:
-        rows, from_s, to_s, kw = (column[chosen[periods.rows]] for column in periods)
+        rows, from_s, to_s, kw = periods.of(chosen)
         begins, ends = axis.readings(from_s), axis.readings(to_s)
         return {
             "type": "bar",

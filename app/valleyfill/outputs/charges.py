@@ -26,6 +26,9 @@ class Periods(NamedTuple):
     to_s: Floats
     kw: Floats
 
+    def of(self, evs: Bools) -> "Periods":
+        return self._make(column[evs[self.rows]] for column in self)
+
 
 class Charges:
     """Times are Unix seconds, and NaN for an EV that has no start."""

@@ -51,8 +51,8 @@ class Throttling:
     def remarks(self) -> list[str]:
         remarks = [] if self._any else self._options.unused_throttling()
         for field in THROTTLE_RANGES if self._any else ["min_power_kw"]:
-            # It may end in a unit, as when a row of units has joined the header.
-            alike = self._table.named(field.replace("_", "") + "(k?wh?)?")
+            stem = field.removesuffix("_kw").removesuffix("_kwh").replace("_", "")
+            alike = self._table.named(f"{stem}(k?wh?)*")
             if alike and field not in self._columns:
                 remarks.append(
                     f"{self._table.name}: {alike} is not taken as {field}; to have that, use "
