@@ -16,6 +16,7 @@ from valleyfill.loadtest.report import describe
 from valleyfill.loadtest.trial import Trial, load_test
 from valleyfill.processes import process
 from valleyfill.processes.gateways import Server
+from valleyfill_core.request import THROTTLE_RANGES
 from valleyfill_protos.limits import MAX_EVS_PER_SERVER, MAX_GATEWAYS
 from valleyfill_server.machine.settings import Settings
 
@@ -57,6 +58,17 @@ def _server(server: str | None, tls: Path | None, insecure: bool) -> Server | No
     type=click.IntRange(1, MAX_GATEWAYS),
     help="TCP connections; by default 100, or one for each EV if that is fewer.",
 )
+@option(
+    "--min-power-kw",
+    type=Number(*THROTTLE_RANGES["min_power_kw"]),
+    help="Throttles the EVs: each draws this or more, or nothing.",
+)
+@option(
+    "--max-pauses",
+    type=click.IntRange(0, int(THROTTLE_RANGES["max_pauses"][1])),
+    default=0,
+    help="If throttled: how often each may stop and start again.",
+)
 @_server
 @option("--scheduler", metavar="ADDRESS", help="Run the virtual EVs on this Dask cluster.")
 @_faults
@@ -66,6 +78,8 @@ def _server(server: str | None, tls: Path | None, insecure: bool) -> Server | No
 def loadtest(
     evs: int,
     connections: int | None,
+    min_power_kw: float | None,
+    max_pauses: int,
     server: Server | None,
     scheduler: str | None,
     faults: Faults,
@@ -83,6 +97,8 @@ def loadtest(
         settings=Settings(round_timeout_s=round_timeout or Settings.round_timeout_s),
         faults=faults,
         time_limit_s=time_limit,
+        min_power_kw=min_power_kw,
+        max_pauses=max_pauses,
     )
     with (
         nullcontext(local_crew()) if scheduler is None else dask_crew(scheduler) as crew,

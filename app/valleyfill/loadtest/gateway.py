@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from random import Random
 
 from valleyfill.errors import RunError
+from valleyfill.loadtest.checks import Course, offered
 from valleyfill.loadtest.stays import successor
 from valleyfill.processes.gateways import Server
 from valleyfill_client import GatewayError, Request
@@ -46,8 +47,8 @@ class Traffic:
     replaced: int = 0
     rounds_began_s: dict[tuple[int, int], float] = field(default_factory=dict)
     """When each round first arrived, by negotiation and number."""
-    offered_s: dict[str, float | None] = field(default_factory=dict)
-    """The newest start that the server offered each EV."""
+    offered: dict[str, Course] = field(default_factory=dict)
+    """What the server's offers add up to for each EV."""
 
 
 class VirtualGateway(Runtime):
@@ -118,8 +119,7 @@ class VirtualGateway(Runtime):
         if losses != self._losses or self.closed:
             return  # Its connection broke while it was delayed.
         self._traffic.sessions += not self.machine.linked
-        for offer in view.offers:
-            self._traffic.offered_s[offer.ev_id] = offer.start_s
+        self._note_offers(view)
         super().on_view(view)
         if self.joined_s is None and self.machine.settled:
             self.joined_s = time.monotonic()
@@ -127,6 +127,14 @@ class VirtualGateway(Runtime):
         if view.round and view.round.number >= STRIKE_ROUND and not self._struck:
             self._struck = True
             self._strike()
+
+    def _note_offers(self, view: View) -> None:
+        courses, setting = self._traffic.offered, self.machine.setting
+        now_s = self.clock() + setting.offset_s
+        for offer in view.offers:
+            ev = self.machine.evs.get(offer.ev_id)
+            if ev and offer.number != ev.offer_seen:
+                courses[offer.ev_id] = offered(courses.get(offer.ev_id), offer, ev, setting, now_s)
 
     def _strike(self) -> None:
         for ev in list(self.machine.evs.values()):

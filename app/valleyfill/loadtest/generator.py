@@ -6,13 +6,13 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 
+from valleyfill.loadtest.checks import Course, acted_on, is_feasible
 from valleyfill.loadtest.gateway import Faults, Traffic, VirtualGateway
 from valleyfill.loadtest.gauge import check_open_files
 from valleyfill.loadtest.stays import Stays
 from valleyfill.processes.gateways import Server, together
-from valleyfill_client import Origin, Plan, Request, Status
-
-_ROUNDING_S = 0.01
+from valleyfill_client import Origin, Request
+from valleyfill_client.machine.throttled import ThrottledEv
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +36,8 @@ class Tally:
     statuses: Counter[str]
     """Of the plans. One that an EV chose itself, for want of an answer, is a `fallback`."""
     infeasible: int
-    starts_s: dict[str, float | None]
-    """The start that each EV is acting on, on the server's clock."""
+    courses: dict[str, Course]
+    """What each EV is acting on."""
 
 
 async def generate(load: Load, worker: int, workers: int) -> Tally:
@@ -57,13 +57,14 @@ async def generate(load: Load, worker: int, workers: int) -> Tally:
     seconds, cpu_s = time.monotonic() - began_s, time.process_time() - cpu_s
     await together(gateway.close() for gateway in gateways)
 
-    statuses, infeasible, starts_s = Counter[str](), 0, {}
+    statuses, infeasible, courses = Counter[str](), 0, {}
     for machine in (gateway.machine for gateway in gateways):
         for ev_id, ev in machine.evs.items():
             plan = machine.plan(ev_id)
             statuses[plan.status if plan.origin == Origin.TRANSFORMER else plan.origin] += 1
-            infeasible += not is_feasible(plan, ev.request)
-            starts_s[ev_id] = ev.start_s
+            forced_stops = ev.forced_stops if isinstance(ev, ThrottledEv) else 0
+            infeasible += not is_feasible(plan, ev.request, forced_stops)
+            courses[ev_id] = acted_on(ev)
     joins_s = [gateway.joined_s - began_s for gateway in gateways if gateway.joined_s]
     return Tally(
         traffic=traffic,
@@ -73,15 +74,5 @@ async def generate(load: Load, worker: int, workers: int) -> Tally:
         timed_out=timed_out,
         statuses=statuses,
         infeasible=infeasible,
-        starts_s=starts_s,
+        courses=courses,
     )
-
-
-def is_feasible(plan: Plan, request: Request) -> bool:
-    """Worked out from the request alone, without the slots that the client and server share."""
-    if plan.start is None:
-        return plan.status != Status.SCHEDULED or request.energy_kwh == 0
-    energy_kwh = request.energy_kwh if plan.status == Status.SCHEDULED else plan.energy_kwh
-    early_s = (request.plug_in - plan.start).total_seconds()
-    late_s = energy_kwh / request.power_kw * 3600 - (request.deadline - plan.start).total_seconds()
-    return max(early_s, late_s) <= _ROUNDING_S

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from valleyfill.loadtest.checks import Course, agree
 from valleyfill.loadtest.generator import Load, Tally
 from valleyfill.loadtest.target import Target
 from valleyfill_client import Status
 
 MIB = 1 << 20
-_ANSWERED = (Status.SCHEDULED, Status.SHORT, Status.UNPLACED)
+_ANSWERED = (Status.SCHEDULED, Status.SHORT, Status.CURTAILED, Status.UNPLACED)
 _IDLE_SHARE = 0.25
 """A process that uses less of a core than this mostly waits, and holds nothing up."""
 _BUSY_SHARE = 0.7
@@ -54,7 +55,7 @@ def report_of(load: Load, target: Target, tallies: Sequence[Tally]) -> Report:
     statuses = sum((tally.statuses for tally in tallies), Counter[str]())
     lost = len(load.stays) - sum(statuses[status] for status in _ANSWERED)
     infeasible = sum(tally.infeasible for tally in tallies)
-    disputed = count_disputed(tallies, books.starts_s if books else None)
+    disputed = count_disputed(tallies, books.courses if books else None)
     timed_out = any(tally.timed_out for tally in tallies)
 
     seconds = max(tally.seconds for tally in tallies)
@@ -94,13 +95,13 @@ def report_of(load: Load, target: Target, tallies: Sequence[Tally]) -> Report:
     )
 
 
-def count_disputed(tallies: Sequence[Tally], booked_s: dict[str, float | None] | None) -> int:
-    """The EVs whose start is not the one that the server has booked, or else has last offered."""
-    starts_s = {ev_id: start_s for tally in tallies for ev_id, start_s in tally.starts_s.items()}
-    if booked_s is None:
-        offers = (offer for tally in tallies for offer in tally.traffic.offered_s.items())
-        booked_s = {ev_id: start_s for ev_id, start_s in offers if ev_id in starts_s}
-    return sum(starts_s.get(ev_id) != booked_s.get(ev_id) for ev_id in starts_s | booked_s)
+def count_disputed(tallies: Sequence[Tally], booked: dict[str, Course] | None) -> int:
+    """The EVs whose plan is not the one that the server has booked, or else has last offered."""
+    own = {ev_id: course for tally in tallies for ev_id, course in tally.courses.items()}
+    if booked is None:
+        offers = (offer for tally in tallies for offer in tally.traffic.offered.items())
+        booked = {ev_id: course for ev_id, course in offers if ev_id in own}
+    return sum(not agree(own.get(ev_id), booked.get(ev_id)) for ev_id in own | booked)
 
 
 def is_generator_bound(worker_cpu_s: float, server_cpu_s: float | None, seconds: float) -> bool:

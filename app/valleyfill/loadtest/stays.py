@@ -19,6 +19,8 @@ class Stays:
     start: datetime = example.START
     span_s: float = DAY_S
     prefix: str = ""
+    min_power_kw: float | None = None
+    max_pauses: int = 0
 
     def __len__(self) -> int:
         return self.evs
@@ -39,6 +41,8 @@ class Stays:
             plug_in=moved(request.plug_in),
             deadline=moved(request.deadline),
             energy_kwh=request.energy_kwh * scale,
+            min_power_kw=self.min_power_kw,
+            max_pauses=self.max_pauses,
         )
 
 

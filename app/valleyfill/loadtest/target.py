@@ -15,6 +15,7 @@ import grpc
 import psutil
 
 from valleyfill.errors import RunError
+from valleyfill.loadtest.checks import Course, booked
 from valleyfill.loadtest.gateway import Faults, Traffic, VirtualGateway
 from valleyfill.loadtest.gauge import Gauge, gauge_at
 from valleyfill.loadtest.stays import Stays, successor
@@ -47,7 +48,7 @@ class Books:
 
     outcomes: list[Outcome] = field(default_factory=list)
     rounds: list[RoundRecord] = field(default_factory=list)
-    starts_s: dict[str, float | None] = field(default_factory=dict)
+    courses: dict[str, Course] = field(default_factory=dict)
     bytes_up: int = 0
     bytes_down: int = 0
 
@@ -93,21 +94,26 @@ async def own_server(
             await running
     counts = listening.streams.counts
     books.bytes_up, books.bytes_down = counts["received_bytes"], counts["sent_bytes"]
-    books.starts_s = {ev_id: ev.start_s for ev_id, ev in evs.items()}
+    books.courses = {ev_id: booked(ev, grid.slot_s) for ev_id, ev in evs.items()}
 
 
 @asynccontextmanager
 async def running_server(
-    server: Server, evs: int, churn: bool, patience_s: float
+    server: Server, stays: Stays, churn: bool, patience_s: float
 ) -> AsyncIterator[Target]:
     """The stays are fitted to its horizon. A live one is rid of them however the test ends."""
     setting = await _setting_of(server, patience_s)
+    if stays.min_power_kw is not None and not setting.throttles:
+        raise RunError(
+            f"the transformer at {server.address} is too old to plan throttled EVs; upgrade it, "
+            "or leave out --min-power-kw"
+        )
     grid = setting.grid
     assert grid
     start = datetime.fromtimestamp(time.time() if setting.live else grid.origin_s, UTC)
     span_s = (grid.slots - setting.live) * grid.slot_s  # A live horizon's first slot has begun.
     # With a real EV's id, a virtual one would take that EV's place.
-    stays = Stays(evs, start, span_s, f"loadtest-{secrets.token_hex(3)}-")
+    stays = replace(stays, start=start, span_s=span_s, prefix=f"loadtest-{secrets.token_hex(3)}-")
     try:
         async with aclosing(_doings(server)) as doings:
             yield Target(server, stays, doings.__anext__, gauge_at(server.address))

@@ -33,6 +33,8 @@ class Trial:
     settings: Settings = field(default_factory=Settings)
     faults: Faults = field(default_factory=Faults)
     time_limit_s: float = 600.0
+    min_power_kw: float | None = None
+    max_pauses: int = 0
 
     def __post_init__(self) -> None:
         if self.connections > self.evs:
@@ -45,14 +47,15 @@ class Trial:
 
 
 async def load_test(trial: Trial, crew: Crew, show: Callable[[str], None]) -> Report:
+    stays = Stays(trial.evs, min_power_kw=trial.min_power_kw, max_pauses=trial.max_pauses)
     if trial.server:
         patience_s = min(PATIENCE_S, trial.time_limit_s)
-        serving = running_server(trial.server, trial.evs, trial.faults.churn > 0, patience_s)
+        serving = running_server(trial.server, stays, trial.faults.churn > 0, patience_s)
     elif crew.is_local:
         check_open_files(trial.connections)
         # As in the example, three EVs to five homes. The workers make the EVs.
         grid, base_kw, _ = example.street(homes=trial.evs * 5 // 3, evs=0)
-        serving = own_server(grid, base_kw, Stays(trial.evs), trial.settings)
+        serving = own_server(grid, base_kw, stays, trial.settings)
     else:
         raise InputError(
             "the load test's own server is on loopback, out of these workers' reach; start one "

@@ -27,14 +27,19 @@ from tests.processes import (
 from valleyfill import example
 from valleyfill.cli.loadtest import loadtest
 from valleyfill.errors import InputError, RunError
+from valleyfill.loadtest.checks import agree, is_feasible
 from valleyfill.loadtest.crew import Crew, dask_crew
 from valleyfill.loadtest.gateway import Faults, Traffic
-from valleyfill.loadtest.generator import generate, is_feasible
+from valleyfill.loadtest.generator import generate
 from valleyfill.loadtest.report import count_disputed, describe, is_generator_bound
 from valleyfill.loadtest.stays import Stays
 from valleyfill.loadtest.trial import Trial, load_test
 from valleyfill.processes.gateways import Server
 from valleyfill_client import Plan, Status
+from valleyfill_client.machine import orders
+from valleyfill_client.machine.throttled import ThrottledEv
+from valleyfill_core.series import Daily
+from valleyfill_server.machine.layers import Source
 from valleyfill_server.machine.settings import Settings
 
 HERE = Crew(2, generate)
@@ -117,6 +122,38 @@ async def test_a_live_server_plans_the_virtual_evs_and_is_then_rid_of_them():
         assert driver.transformer.roster.evs == {}
     assert report.passed and report.statuses == {"scheduled": 12}
     assert report.replaced and report.bytes_down > report.bytes_up > 0
+
+
+async def test_throttled_evs_pass_through_churn():
+    report = await run(4, 2, min_power_kw=1.38, max_pauses=1, faults=Faults(churn=0.5))
+    assert report.passed and report.replaced and report.statuses == {"scheduled": 4}
+
+
+async def test_throttled_evs_share_a_live_limit_and_leave_nothing_behind():
+    async def watched(*job):
+        tally = await generate(*job)
+        headrooms_w.append(transformer.ledger.headroom_w().min())
+        return tally
+
+    headrooms_w, clock = [], street.clock_from(17)
+    async with street.serving(clock, round_timeout_s=60) as (driver, address):
+        transformer = driver.transformer
+        transformer.set_given("limit", Daily.constant(22), Source(), clock())
+        report = await run(4, 2, server=Server(address), min_power_kw=1.38, crew=Crew(1, watched))
+        assert transformer.roster.evs == {}
+    assert report.passed and report.statuses["curtailed"]
+    assert 0 <= headrooms_w[0] < 1380
+
+
+async def test_a_gateway_that_does_not_follow_its_profile_is_found_out(monkeypatch):
+    def stop_early(ev, wanted, *more):
+        follow(ev, orders.until(wanted, wanted[-1][0] - 60), *more)
+
+    follow = ThrottledEv._set
+    monkeypatch.setattr(ThrottledEv, "_set", stop_early)
+    async with street.serving(time.time, live=False, expect=2, round_timeout_s=60) as (_, address):
+        report = await run(2, 1, server=Server(address), min_power_kw=1.38)
+    assert (report.passed, report.disputed) == (False, 2)
 
 
 async def test_a_live_server_is_rid_of_them_even_if_a_worker_dies():
@@ -276,9 +313,37 @@ def test_a_plan_is_feasible_only_within_its_stay(start, status, feasible):
     assert is_feasible(plan, street.request(plug_in=18, deadline=31, energy_kwh=14)) == feasible
 
 
+@pytest.mark.parametrize(
+    ("profile", "feasible"),
+    [
+        ({18: 2, 25: 0}, True),
+        ({18: 7, 19: 0, 30: 7, 31: 0}, True),
+        ({18: 7, 19: 0, 30.5: 7, 31.5: 0}, False),
+        ({17: 2, 24: 0}, False),
+        ({18: 7, 19: 0, 20: 7, 20.5: 0, 21: 7, 21.5: 0}, False),
+        ({18: 1, 19: 6.5, 21: 0}, False),
+        ({18: 14, 19: 0}, False),
+        ({18: 2, 24: 0}, False),
+        ({18: 2, 26: 0}, False),
+        ({18: 2, 25: 2}, False),
+    ],
+)
+def test_a_profile_is_feasible_only_if_the_charger_can_follow_it(profile, feasible):
+    entries = tuple((street.at(hour), kw) for hour, kw in profile.items())
+    plan = Plan("a", Status.SCHEDULED, entries[0][0], entries[-1][0], 7, 14, 0, profile=entries)
+    assert is_feasible(plan, street.request(min_power_kw=1.38, max_pauses=1)) == feasible
+
+
+def test_profiles_agree_only_if_they_differ_for_no_more_than_a_moment():
+    own = (900, 2000), (1800, 3000), (2700, 0)
+    assert agree(own, ((901, 2000), *own[1:]))
+    assert not agree(own, ((900, 2000), (2700, 0)))
+    assert not agree(own, None)
+
+
 def test_a_start_is_disputed_if_the_server_has_another_or_none_or_one_too_many():
-    traffic = Traffic(offered_s={"a": 0.0, "b": 900.0, "gone": 0.0})
-    tallies = [SimpleNamespace(starts_s={"a": 0.0, "b": 1800.0}, traffic=traffic)]
+    traffic = Traffic(offered={"a": 0.0, "b": 900.0, "gone": 0.0})
+    tallies = [SimpleNamespace(courses={"a": 0.0, "b": 1800.0}, traffic=traffic)]
     assert count_disputed(tallies, {"a": 0.0, "b": 1800.0}) == 0
     assert count_disputed(tallies, {"a": 900.0, "gone": 0.0}) == 3
     assert count_disputed(tallies, None) == 1
