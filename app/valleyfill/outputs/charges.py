@@ -27,7 +27,8 @@ class Periods(NamedTuple):
     kw: Floats
 
     def of(self, evs: Bools) -> "Periods":
-        return self._make(column[evs[self.rows]] for column in self)
+        kept = evs[self.rows]
+        return Periods(self.rows[kept], self.from_s[kept], self.to_s[kept], self.kw[kept])
 
 
 class Charges:
