@@ -76,5 +76,5 @@ def levelled(per_slot: Floats) -> Floats:
 
     Without it, sums of whole watts stay exact, and a tie is a tie on every gateway.
     """
-    above_least: Floats = per_slot - per_slot[per_slot.argmin()]
+    above_least: Floats = per_slot - per_slot.flat[per_slot.argmin()]
     return above_least

@@ -86,7 +86,8 @@ class Search:
         few, many = power_w(below) > 0, power_w(above) > 0
         exact_w = self._filled(self._shortened(many, above))
         if (few != many).any():
-            exact_w = self.judged(exact_w).or_better(self.judged(self._filled(few))).power_w
+            fewer_w = self._filled(self._lengthened(few))
+            exact_w = np.where(self._cost(fewer_w) < self._cost(exact_w), fewer_w, exact_w)
         limit_w = np.maximum(exact_w, tariff.unpaid_w) * (exact_w > 0)
         coarse_w = rounding.coarse_w(exact_w, tariff.low_w, limit_w, self._throttle)
         rest = limit_w, self._energy(exact_w), self._shares, self._throttle
@@ -104,6 +105,11 @@ class Search:
         loss = self._worth_w * throttle.loss(self._energy(power_w))
         cost = self._energy(tariff.cost(power_w, drawn_w)) + loss + own
         return Judged(power_w, cost, own + self._energy(self._late * power_w))
+
+    def _cost(self, power_w: Floats) -> Floats:
+        """Of a profile that may go on after the EV is full."""
+        energies = rounding.earliest(power_w * self._shares, self._throttle.need)
+        return self.judged(energies / self._shares).cost
 
     def _energy(self, power_w: Floats) -> Floats:
         return np.asarray(np.vecdot(power_w, self._shares)[:, None])
@@ -150,6 +156,20 @@ class Search:
         part = best_part(on, gains, count, goes_on)
         lacks = self._energy(np.maximum(self._tariff.unpaid_w, least_w) * part) < demand
         return best_part(on, gains, count + lacks, goes_on) if lacks.any() else part
+
+    def _lengthened(self, on: Bools) -> Bools:
+        """With the best slot beside a run, where the runs are too short and energy is not dear."""
+        tariff, throttle = self._tariff, self._throttle
+        if not (lacks := self._energy(tariff.high_w * on) < throttle.need).any():
+            return on
+        beside = np.zeros_like(on)
+        beside[:, 1:] |= on[:, :-1]
+        beside[:, :-1] |= on[:, 1:]
+        power_w = np.minimum(tariff.low_w, tariff.high_w) * (beside & ~on & lacks)
+        gains = self._gains(power_w, self._worth_w * throttle.priority) * (power_w > 0)
+        return np.asarray(
+            on | ((gains > 0) & (np.arange(on.shape[1]) == gains.argmax(axis=1)[:, None]))
+        )
 
     def _filled(self, on: Bools) -> Floats:
         below, above = self._bracket(lambda level: self._tariff.power_w(level) * on)

@@ -149,7 +149,8 @@ class Certificate:
             # Under steep prices, a toll that grew by the curvature alone would never catch up.
             steepness = np.std(cost.gradient(point)) / (np.std(point) + 1e-3)
             stiffness = max(cost.curvature, float(steepness))
-            for _ in range(_REFINEMENTS):
+            # While the EVs' energies change, so do the loads that count, and few are at hand.
+            for _ in range(_REFINEMENTS if len(self._loads_kw) > 2 or not book.worth_w else 1):
                 slope = cost.gradient(point) + np.maximum(0, toll + stiffness * (point - limit_kw))
                 point = _nearest_mix(loads, point - slope / (cost.curvature + stiffness))
                 toll = np.maximum(0, toll + stiffness * (point - limit_kw))
@@ -165,6 +166,8 @@ def _centred(values: Floats) -> Floats:
 
 def _nearest_mix(loads: Floats, aim: Floats) -> Floats:
     """The point of the convex hull of the columns that is nearest to `aim`."""
+    if loads.shape[1] == 1:
+        return loads[:, 0]
     offsets = loads - aim[:, None]
     offsets -= offsets.mean(axis=0)  # All have the same energy, and the level only blurs the rest.
     system = np.vstack([offsets / (np.abs(offsets).max() or 1), np.ones(loads.shape[1])])

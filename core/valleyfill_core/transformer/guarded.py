@@ -30,8 +30,8 @@ SPARE_PASSES = 20
 FRICTION, GRANTED_FRICTION = 5e-5, 0.05
 """A profile can always be made a little better. So a change must lower its mean price by a share of
 all EVs' mean load, and if it was granted, of its own power."""
-FRICTION_GROWTH, LAST_GROWTH = 1.3, 4.0
-"""In each round of best replies, and in one in which under a hundredth of the EVs moved."""
+FRICTION_GROWTH, LAST_GROWTH, FEW_MOVED = 1.3, 4.0, 0.01
+"""In each round of best replies, and in one in which no more than this share of the EVs moved."""
 
 
 class Guarded:
@@ -92,7 +92,7 @@ class Guarded:
             self.content[:] = False
         if was_firm and self._crowd == 1:
             self._friction = self._friction * (
-                FRICTION_GROWTH if moved.mean() > 0.01 else LAST_GROWTH
+                FRICTION_GROWTH if moved.mean() > FEW_MOVED else LAST_GROWTH
             )
         self._crowd, self._signal = max(1, self._crowd // CROWD_SHRINK), None
 
