@@ -1,19 +1,27 @@
 """The cases on which quality is measured: folders of clean files, or synthetic streets."""
 
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from functools import cached_property
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from valleyfill import example
-from valleyfill.inputs import FleetOptions, TimeOptions, choose_horizon, read_fleet, read_series
+from valleyfill.inputs import (
+    BaseOptions,
+    FleetOptions,
+    TimeOptions,
+    choose_horizon,
+    read_fleet,
+    read_series,
+)
 from valleyfill.offline.planning import Schedule, plan
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
+from valleyfill_core.series import DAY_S
 from valleyfill_core.shape import Shapes, Window, overlaps, window
 from valleyfill_core.transformer.dsc import theorem_4_gap
 from valleyfill_server.machine.settings import Method
@@ -67,6 +75,31 @@ def read_case(folder: Path) -> Case:
     requests = read_fleet(folder / "fleet.csv", TimeOptions(), FleetOptions()).requests
     grid, _ = choose_horizon(base, requests, start=None, hours=None, slot_minutes=15)
     return Case(folder.name, grid, base.on(grid)[0], requests)
+
+
+def night_case(sessions: Path, load: Path, date: str, evs: int, homes: int) -> Case:
+    """From noon to noon: charges drawn at random, each moved by whole days into the horizon."""
+    noon = datetime.fromisoformat(f"{date}T12:00Z")
+    grid, charges, requests = Grid(int(noon.timestamp()), 900, 96), home_charges(sessions), []
+    for row in np.random.default_rng([grid.origin_s, evs]).choice(len(charges), evs, replace=False):
+        charge = charges[row]
+        moved = timedelta(days=-((charge.plug_in.timestamp() - grid.origin_s) // DAY_S))
+        plug_in, deadline = (t.astimezone(UTC) + moved for t in (charge.plug_in, charge.deadline))
+        deadline = min(deadline, noon + timedelta(days=1))
+        requests.append(replace(charge, plug_in=plug_in, deadline=deadline))
+    return Case(f"{date}, {evs:,} EVs", grid, households_kw(load, homes, grid), requests)
+
+
+@cache
+def home_charges(sessions: Path) -> list[Request]:
+    """The Norwegian file gives no power, so 7.2 kW is assumed."""
+    return read_fleet(sessions, TimeOptions(), FleetOptions(power_kw=7.2)).requests
+
+
+def households_kw(load: Path, homes: int, grid: Grid) -> Floats:
+    """So many mean households of the London file."""
+    options = BaseOptions("mean_all", "kWh", homes)
+    return read_series(load, "base", TimeOptions(), options).on(grid)[0]
 
 
 def synthetic_case(evs: int) -> Case:

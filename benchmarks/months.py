@@ -10,8 +10,8 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+from benchmarks.cases import home_charges, households_kw
 from valleyfill.case import Case
-from valleyfill.inputs import BaseOptions, FleetOptions, TimeOptions, read_fleet, read_series
 from valleyfill.offline.replay import replay
 from valleyfill.outputs import summarise
 from valleyfill_core.grid import Grid
@@ -27,11 +27,10 @@ LONGEST_STAY = timedelta(hours=24)
 def month(sessions: Path, load: Path, name: str, base_begins: str) -> Case:
     """The charges of one month, on 150 mean households of the 30 days from `base_begins`."""
     grid = _thirty_days(f"{name}-01")
-    base = read_series(load, "base", TimeOptions(), BaseOptions("mean_all", "kWh", 150))
-    base_kw = base.on(_thirty_days(base_begins))[0]
+    base_kw = households_kw(load, 150, _thirty_days(base_begins))
     requests = [
         replace(request, deadline=min(request.deadline, request.plug_in + LONGEST_STAY))
-        for request in read_fleet(sessions, TimeOptions(), FleetOptions(power_kw=7.2)).requests
+        for request in home_charges(sessions)
         if grid.origin_s <= request.plug_in.timestamp() < grid.time_s(29 * 96)
     ]
     return Case(grid, Forecast({"base": Series(grid.edges_s(), base_kw)}), requests)

@@ -112,6 +112,20 @@ def hundred_thousand() -> str:
     )
 
 
+def throttled(evs: int = 100_000) -> str:
+    """The two kinds take turns, and the pair with the median ratio of times counts."""
+    pairs = [(_run(evs), _run(evs, "--min-power-kw=1.38")) for _ in range(3)]
+    fixed, run = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[1]
+    return _row(
+        f"{evs:,} throttled EVs",
+        f"{run.seconds / fixed.seconds:.1f} times the time of the same fleet at fixed power: "
+        f"{run.seconds:.0f} s against {fixed.seconds:.0f} s; "
+        f"{run.peak_bytes / fixed.peak_bytes:.1f} times the memory: "
+        f"{run.peak_bytes / 2**30:.2f} GiB against {fixed.peak_bytes / 2**30:.2f}; "
+        f"{run.rounds} rounds against {fixed.rounds}",
+    )
+
+
 def million() -> str:
     small, run = _hundred_thousand()[0], _run(1_000_000)
     return _row(
@@ -163,6 +177,7 @@ ROWS: dict[str, Callable[[], str]] = {
     "1000": one_ev_each,
     "join": join_at_once,
     "100k": hundred_thousand,
+    "throttled": throttled,
     "million": million,
     "qp": qp,
     "slots": slots,
@@ -225,7 +240,7 @@ def _negotiate(
     return report, books
 
 
-def _run(evs: int) -> Run:
+def _run(evs: int, *more_flags: str) -> Run:
     """The whole of `valleyfill run`, from starting Python to the written report."""
     with TemporaryDirectory() as name:
         folder, peak_bytes = Path(name), 0
@@ -233,7 +248,7 @@ def _run(evs: int) -> Run:
         flags = "--base=base.csv", "--fleet=fleet.csv", "--gateways=100", "--seed=1", "--out=out"
         began_s, cpu_s = time.monotonic(), _children_cpu_s()
         with (folder / "log").open("w") as log:
-            command = [sys.executable, "-m", "valleyfill", "run", *flags]
+            command = [sys.executable, "-m", "valleyfill", "run", *flags, *more_flags]
             with psutil.Popen(command, cwd=folder, stdout=log, stderr=log) as run:
                 while run.poll() is None:
                     with suppress(psutil.NoSuchProcess):
