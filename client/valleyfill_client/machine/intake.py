@@ -15,6 +15,8 @@ FOLLOW_S = 30.0
 """A car gets the first to come up to a new power, and the second to begin to follow it."""
 LEAST_MARGIN_W, MARGIN = 100, 0.05
 """A reading this close to an order obeys it."""
+UNDERSHOOT = 0.2
+"""So does one that lacks this share of the least power: many cars keep an ampere below."""
 LEAST_EXCESS_W, EXCESS = 300, 0.12
 """Likewise for one above it, which a high voltage alone can bring about."""
 DRIFT_WH, DRIFT_SHARE = 250.0, 0.1
@@ -38,7 +40,7 @@ class Intake:
         """The least that it is offered, the step, and the most."""
         return _powers_w(request.min_power_kw, request.power_step_kw, request.power_kw, self.most_w)
 
-    def after(self, read_w: float, orders: Orders, now_s: float) -> "Intake":
+    def after(self, read_w: float, orders: Orders, least_w: int, now_s: float) -> "Intake":
         told_w = power_w(orders, now_s)
         changed_s = max((time_s for time_s, _ in orders if time_s <= now_s), default=-math.inf)
         was_w, margin_w = power_w(orders, changed_s - 1e-3), max(LEAST_MARGIN_W, MARGIN * read_w)
@@ -47,7 +49,7 @@ class Intake:
             if is_new or abs(read_w - self.rogue_w) <= margin_w:
                 return replace(self, doubt=None)
             return Intake(rogue_w=math.ceil(read_w))
-        if read_w >= told_w - margin_w:
+        if read_w >= told_w - max(margin_w, UNDERSHOOT * least_w):
             wants_more = self.most_w is not None and told_w and read_w >= self.most_w - margin_w / 2
             return Intake(None if wants_more else self.most_w)
         if read_w <= IDLE_KW * 1000 and not was_w:
@@ -56,6 +58,10 @@ class Intake:
             due_s = changed_s + FOLLOW_S
         else:
             due_s = changed_s + RAMP_S
+        if self.doubt and read_w > self.doubt[0] + margin_w:  # It is still on its way up.
+            due_s = max(due_s, now_s + RAMP_S)
+        elif self.doubt and read_w > IDLE_KW * 1000 and now_s < self.doubt[1] <= now_s + RAMP_S:
+            return self
         if now_s < due_s:
             return Intake(self.most_w, doubt=(read_w, due_s))
         if self.most_w is not None and self.most_w - 3 * margin_w <= read_w:

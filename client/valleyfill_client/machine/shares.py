@@ -1,6 +1,7 @@
 """Share the room among a gateway's throttled EVs, without a transformer."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from random import Random
@@ -12,13 +13,18 @@ from valleyfill_client.machine import alone
 from valleyfill_client.machine.ev import Setting
 from valleyfill_client.machine.room import KnownRoom
 from valleyfill_client.machine.throttled import ThrottledEv
+from valleyfill_core.arrays import Floats
+from valleyfill_core.ev.spans import Span
 from valleyfill_core.grid import MAX_SLOTS
 from valleyfill_core.shape import Period, periods_of
 from valleyfill_protos.messages import Charge
 
-STEPS = 3_000
-MOST_TRIES = 5
-"""A fair portion is sought in as many tries as both of these allow."""
+TRIES = 5
+"""A fair portion is sought by halving so often."""
+TURNS = 12
+"""A step for many EVs costs little more than for one, so more EVs than this share a turn."""
+MOST_ENTRIES = 24_000
+"""EVs times slots in one turn."""
 
 
 class Share(NamedTuple):
@@ -58,7 +64,7 @@ class Sharing:
     def fairly(self) -> Shares:
         """All get the highest portion that all can have, and then what is left."""
         low, high, fair = 0.0, 1.0, self._nothing
-        for _ in range(min(MOST_TRIES, max(1, STEPS // max(1, len(self._spans))))):
+        for _ in range(TRIES):
             tried, content = self._serve(middle := (low + high) / 2, self._nothing)
             low, high = (middle, high) if content else (low, middle)
             fair = tried if content or not low else fair
@@ -66,30 +72,56 @@ class Sharing:
 
     def _serve(self, portion: float, held: Shares) -> tuple[Shares, bool]:
         """In turn, each asks for this portion of all its energy, and keeps the better plan."""
-        room, served, content = self._room.copy(), dict(held), True
+        room, served = self._room.copy(), dict(held)
         for ev, share in held.items():
             room.take(ev, share.periods)
-        for ev, span in self._spans.items():
-            own, need = span.throttle, span.throttle.need
-            if portion < 1:
-                need -= (1 - min(1, portion * math.sqrt(own.priority))) * (own.had + own.need)
-                need = max(need, min(own.need, own.least_w * span.running))
-            if need > held[ev].energy and self._wanted():
-                room.release(ev, held[ev].periods)
-                served[ev] = max(self._step(ev, need, room), held[ev], key=lambda s: s.energy)
-                room.take(ev, served[ev].periods)
-                slots = span.end - span.first - self._past * (span.first == 0)
-                content &= served[ev].energy >= 0.99 * min(need, own.most_w * slots)
-        return served, content
+        spans = {ev: _portion(span, portion) for ev, span in self._spans.items()}
+        queue = deque(ev for ev in spans if spans[ev].throttle.need > held[ev].energy)
+        size = min(math.ceil(len(queue) / TURNS), max(1, MOST_ENTRIES // self._grid.slots))
+        while queue and self._wanted():
+            turn = [queue.popleft() for _ in range(min(size, len(queue)))]
+            for ev, share in self._steps({ev: spans[ev] for ev in turn}, held, room).items():
+                if share.energy > held[ev].energy:
+                    room.release(ev, held[ev].periods)
+                    if room.fits(ev, share.periods):
+                        served[ev] = share
+                    elif ev is not turn[0]:  # One before it has taken that room.
+                        queue.appendleft(ev)
+                    room.take(ev, served[ev].periods)
+        return served, all(served[ev].energy >= 0.99 * self._most(spans[ev]) for ev in spans)
 
-    def _step(self, ev: ThrottledEv, need: float, room: KnownRoom) -> Share:
-        span, grid = self._spans[ev], self._grid
-        own = span.throttle._replace(need=need)
-        span = span._replace(throttle=own, first_need=min(need, span.first_need))
-        free_w = room.free_w(ev)[: grid.slots]
-        if not (charge := alone.profile(span, grid, self._now_s, free_w, self._phases[ev])):
-            return Share()
-        first, shape_w = grid.floor(charge.start_s), charge.shape_w
-        drawn_w = tuple(own.ceil(np.array(shape_w)).astype(int).tolist())
+    def _steps(self, spans: dict[ThrottledEv, Span], held: Shares, room: KnownRoom) -> Shares:
+        """What each would take, if the others did not. Those that find no room are left out."""
+        grid, free_w = self._grid, dict[ThrottledEv, Floats]()
+        for ev, span in spans.items():
+            room.release(ev, held[ev].periods)
+            own_w = room.free_w(ev)[: grid.slots].copy()
+            room.take(ev, held[ev].periods)
+            if own_w[span.first : span.end].max() >= span.throttle.least_w:
+                free_w[ev] = own_w
+        if not free_w:
+            return {}
+        able, phase = [spans[ev] for ev in free_w], self._phases[next(iter(free_w))]
+        charges = alone.profiles(able, grid, self._now_s, np.array([*free_w.values()]), phase)
+        return {ev: self._share(ev, c) for ev, c in zip(free_w, charges, strict=True) if c}
+
+    def _share(self, ev: ThrottledEv, charge: Charge) -> Share:
+        first, shape_w = self._grid.floor(charge.start_s), charge.shape_w
+        drawn_w = tuple(self._spans[ev].throttle.ceil(np.array(shape_w)).astype(int).tolist())
         periods = [(first + begin, first + end, w) for begin, end, w in periods_of(drawn_w)]
         return Share(charge, periods, sum(shape_w) - self._past * shape_w[0] * (first == 0))
+
+    def _most(self, span: Span) -> float:
+        """What it would get with no limit."""
+        slots = span.end - span.first - self._past * (span.first == 0)
+        return float(min(span.throttle.need, span.throttle.most_w * slots))
+
+
+def _portion(span: Span, portion: float) -> Span:
+    """As if it wanted only this portion of all its energy. A charge under way goes on."""
+    if portion == 1:
+        return span
+    own = span.throttle
+    need = own.need - (1 - min(1, portion * math.sqrt(own.priority))) * (own.had + own.need)
+    need = max(need, min(own.need, own.least_w * span.running))
+    return span._replace(throttle=own._replace(need=need), first_need=min(need, span.first_need))

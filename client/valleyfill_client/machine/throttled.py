@@ -88,6 +88,9 @@ class ThrottledEv(EvState):
         self.offer_seen, before = offer.number, (self.orders, self.start_s, self.origin)
         if self.start_s is not None and (self.pinned or self.origin == Origin.IMMEDIATE):
             return
+        if self.origin == Origin.IMMEDIATE:  # It is full, and hurries on if it turns out not to be.
+            self.verdict = Verdict.GRANTED
+            return
         granted = offer.start_s is not None and any(offer.shape_w)
         if offer.verdict == Verdict.GRANTED and not granted:
             if self.start_s is None and not self._wants_more(
@@ -117,7 +120,7 @@ class ThrottledEv(EvState):
         elif self._on_clock(setting) and self.orders and self.orders[0][0] <= now_s:
             self.forced_stops += not self._can_go_on(setting, now_s)
             self._refit(setting, now_s)
-        elif replace(old, deadline=request.deadline) != request or request.deadline < old.deadline:
+        elif request.deadline < old.deadline or replace(old, deadline=request.deadline) != request:
             self.orders, self.start_s = (), None
         self.revise(now_s, random)
 
@@ -149,6 +152,9 @@ class ThrottledEv(EvState):
     def tick(self, setting: Setting, now_s: float, random: Random) -> bool:
         doubt = self.intake.doubt
         heeded = bool(doubt and now_s >= doubt[1] and self._heed(doubt[0], setting, now_s, random))
+        if self.hold_until_s and not self._wants_more(setting, self._stay(setting), now_s):
+            self.hold_until_s = None  # Nobody renews it, and there is nothing to fall back on.
+            return True
         if not self._on_clock(setting) or self.start_s is None or now_s < self._counted()[-1][0]:
             return heeded
         self.start_s, self.waiting_since_s, self.asked_s = None, now_s, self._asked_s()
@@ -187,7 +193,7 @@ class ThrottledEv(EvState):
         self.origin = Origin.FALLBACK
         grid = replace(grid, slots=min(MAX_SLOTS, max(1, self._stay(setting, grid).end)))
         span = self.span_alone(setting, grid, now_s)
-        if charge := span and alone.profile(span, grid, now_s, None, random.random()):
+        if charge := span and alone.profiles([span], grid, now_s, None, random.random())[0]:
             self.take_own(charge, setting, now_s, random)
         else:
             self.verdict, self.hold_until_s = Verdict.GRANTED, None
@@ -259,7 +265,8 @@ class ThrottledEv(EvState):
         self._set(orders.spliced(self.orders, now_s, full), setting, now_s)
 
     def _heed(self, read_w: float, setting: Setting, now_s: float, random: Random) -> bool:
-        was, self.intake = self.intake, self.intake.after(read_w, self.orders, now_s)
+        was = self.intake
+        self.intake = was.after(read_w, self.orders, self._terms().least_w, now_s)
         if self.origin == Origin.IMMEDIATE or not (self.orders or self.verdict or was.rogue_w):
             self.intake = Intake()
         now = self.intake
