@@ -173,9 +173,12 @@ async def test_a_state_file_of_format_1_opens_whole(tmp_path):
         assert gateway.evs["b"].request.curve.power_kw == (3, 7, 7, 2)
         gateway.evs["a"].pin()  # As it was, but now it is written anew.
     old = json.loads(SAMPLE.read_text())
+    throttling = {"min_power_kw": None, "power_step_kw": 0, "max_pauses": 0, "first_kwh": 0}
+    for ev in old["cars"]:
+        ev["request"] |= throttling | {"finish_early": 0, "priority": 1}
     assert json.loads(path.read_text()) == old | {
         "version": 2,
-        "setting": old["setting"] | {"room": None, "room_origin_s": 0},
+        "setting": old["setting"] | {"room": None, "room_origin_s": 0, "throttles": True},
         "cars": [ev | {"stepped_s": 0} for ev in old["cars"]],
     }
 

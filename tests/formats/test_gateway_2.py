@@ -2,10 +2,13 @@ import json
 import shutil
 from pathlib import Path
 
-from tests.formats.write_samples import ODD_ID
+import pytest
+
+from tests.formats.write_samples import ODD_ID, THROTTLED
 from tests.processes import free_address
+from tests.site import amps, energy_kwh, pauses
 from tests.street import at, clock_from, request
-from valleyfill_client import Curve, Origin, Status, connect
+from valleyfill_client import Curve, Origin, StateFileError, Status, connect
 
 SAMPLE = Path(__file__).with_name("gateway-2.json")
 
@@ -31,10 +34,41 @@ async def test_a_state_file_of_format_2_opens_whole(tmp_path):
             (ODD_ID, Status.SCHEDULED, Origin.TRANSFORMER),
             ("hurried", Status.SCHEDULED, Origin.IMMEDIATE),
             ("too big", Status.UNPLACED, Origin.TRANSFORMER),
+            ("throttled", Status.SCHEDULED, Origin.TRANSFORMER),
         ]
+        throttled = plans["throttled"]
+        assert gateway.evs["throttled"].request == THROTTLED
+        assert (amps(throttled, 18), pauses(throttled)) == (16, 1)
+        # Its meter showed 0.5 kWh more than its orders had given.
+        assert energy_kwh(throttled) == pytest.approx(19.5, abs=0.05)
         assert plans[ODD_ID].start == at(26 - slow_h)
         curve = Curve((3, 7, 7, 2), 1800)
         assert gateway.evs["hurried"].request == request("hurried", curve=curve, start_delay_s=60)
         gateway.evs[ODD_ID].pin()  # As it was, but now it is written anew.
     del old["version"]
     assert path.stat().st_ino != written and holds(json.loads(path.read_text()), old)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"orders": None},
+        {"orders": []},
+        {"orders": [[1.7e9, 3680]]},
+        {"orders": [[1.7e9, -5], [1.8e9, 0]]},
+        {"orders": [[1.8e9, 3680], [1.7e9, 0]]},
+        {"orders": [[1.7e9, 3680], [1e300, 0]]},
+        {"orders": [[1.7e9, "3680"], [1.8e9, 0]]},
+        {"drift_wh": 10**400},
+        {"intake": {"most_w": "6", "rogue_w": 0, "doubt": None}},
+        {"intake": {"most_w": None, "rogue_w": 0, "doubt": [1]}},
+    ],
+)
+async def test_a_damaged_throttled_ev_is_refused_and_the_file_left_alone(tmp_path, damage):
+    path, state = tmp_path / SAMPLE.name, json.loads(SAMPLE.read_text())
+    state["cars"][-1] |= damage
+    path.write_text(text := json.dumps(state))
+    with pytest.raises(StateFileError, match="is damaged"):
+        async with connect(free_address(), state_file=path):
+            pass
+    assert path.read_text() == text

@@ -10,12 +10,15 @@ import tempfile
 from contextlib import closing
 from datetime import timedelta, timezone
 from pathlib import Path
+from random import Random
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from tests.site import car
 from tests.street import HOUR_S, at, clock_from, request, serving, until
 from valleyfill_client import Curve, connect
+from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_client.runtime import state_file
 from valleyfill_core.series import Daily, Series
 from valleyfill_server import store
@@ -23,6 +26,7 @@ from valleyfill_server.machine.layers import Source
 
 HERE = Path(__file__).parent
 ODD_ID = "'; DROP TABLE records; -- é"
+THROTTLED = car("throttled", 18, 31, 20, max_pauses=1, first_kwh=3, finish_early=0.1, priority=2)
 
 
 def series(hours, values):
@@ -37,6 +41,20 @@ def set_forecasts(driver):
     transformer.set_given("limit", series([0, 24, 25, 72], [60, np.nan, 50]), source, now_s)
     transformer.set_ordered({"limit": (series([20, 21], [40]), at(22).timestamp())}, now_s)
     driver.wake()
+
+
+async def leave_an_offer_open(driver):
+    """A second gateway answers rounds for a throttled EV, and is gone before it acknowledges."""
+    server, gateway = driver.transformer, GatewayMachine(Random(0), driver.clock())
+    session = server.open("second")
+    gateway.plug_in(car("offered", 25, 29, 5), driver.clock())
+    while not (view := server.view(session, driver.clock())).offers:
+        gateway.receive(view, driver.clock())
+        gateway.work(driver.clock())
+        if reply := gateway.take_reply(driver.clock()):
+            server.receive(session, reply, driver.clock())
+        server.advance(driver.clock())
+        await asyncio.sleep(0.001)
 
 
 async def write(store_path, state_path):
@@ -62,12 +80,16 @@ async def write(store_path, state_path):
             await until(driver, lambda: "gone" in evs)
             gone.unplug()
             await until(driver, lambda: "gone" not in evs)
+            throttled = gateway.plug_in(THROTTLED)
+            await throttled.plan()
             behind_s = 600
             await planned.plan()
             await until(driver, lambda: driver.transformer.timekeeper.dissent_s)
+            await leave_an_offer_open(driver)
     # With the server away, a departure stays in the file.
     async with connect(address, state_file=state_path, clock=clock) as gateway:
         gateway.plug_in(request("left")).unplug()
+        gateway.evs["throttled"].meter(power_kw=1, energy_kwh=0.5)
 
 
 if __name__ == "__main__":

@@ -11,12 +11,13 @@ from valleyfill_client.errors import StateFileError
 from valleyfill_client.machine.ev import EvState, Setting
 from valleyfill_client.machine.fixed import FixedEv
 from valleyfill_client.machine.intake import Intake
-from valleyfill_client.machine.orders import tidied
+from valleyfill_client.machine.orders import Orders, tidied
 from valleyfill_client.machine.throttled import ThrottledEv
 from valleyfill_client.plan import Origin
 from valleyfill_client.runtime import json_file
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Curve, Request
+from valleyfill_protos.limits import MAX_POWER_W, MAX_TIME_S
 from valleyfill_protos.messages import Room, Verdict
 
 FORMAT = "valleyfill-gateway"
@@ -94,7 +95,7 @@ class StateFile:
             return [], [], Setting()
         except OSError as error:
             raise StateFileError(f"cannot read {self._path}: {error.strerror}") from None
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
             raise StateFileError(
                 f"{self._path} is damaged ({error!r}); remove it, and plug the EVs in again"
             ) from None
@@ -129,10 +130,18 @@ def _ev(record: dict[str, Any]) -> EvState:
         record["metered"] = _tuple(record["metered"])
         return json_file.checked(FixedEv(**record))
     record["intake"] = Intake(**record["intake"] | {"doubt": _tuple(record["intake"]["doubt"])})
-    orders = record["orders"] = tuple(map(tuple, record["orders"]))
-    if request["min_power_kw"] is None or orders != tidied(orders) or (orders and orders[-1][1]):
-        raise ValueError("an EV's orders make no sense")
-    return json_file.checked(ThrottledEv(**record))
+    record["orders"] = tuple(map(tuple, record["orders"]))
+    ev = json_file.checked(ThrottledEv(**record))
+    if ev.request.min_power_kw is None or not _are_sound(ev.orders):
+        raise ValueError(f"the orders of {ev.request.ev_id!r} make no sense")
+    if ev.start_s is not None and not (ev.orders or ev.intake.rogue_w):
+        raise ValueError(f"{ev.request.ev_id!r} has a start and no orders")
+    return ev
+
+
+def _are_sound(orders: Orders) -> bool:
+    in_range = all(0 <= s <= MAX_TIME_S and 0 <= watts <= MAX_POWER_W for s, watts in orders)
+    return in_range and orders == tidied(orders) and not (orders and orders[-1][1])
 
 
 def _tuple(values: list[float] | None) -> tuple[float, ...] | None:
