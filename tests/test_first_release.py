@@ -8,6 +8,7 @@ import websockets
 
 from tests.app.online.rig import Rig, all_granted, daily, drawn_kw, plans_of, plug_in
 from tests.release import first_release_env
+from tests.site import car
 from tests.street import at, request
 from valleyfill_client import Curve, Origin, Plan, Status
 
@@ -83,6 +84,21 @@ async def test_the_new_client_is_planned_and_moved_by_the_released_server(rig):
     plans = await plans_of(evs, all_granted)
     assert plans[0].start == at(25) and peak_kw(plans) <= 100
     assert sum((await rig.status()).evs.values()) == 10
+
+
+async def test_throttled_evs_are_safe_on_the_released_server(rig, caplog):
+    """One has orders from the time before the link, and keeps them. The other draws full power."""
+    path = rig.folder / "gateway.json"
+    async with rig.connect(state_file=path) as gateway:
+        gateway.plug_in(car("early", 18, 31, 30)).charge_now()
+        own = await gateway.evs["early"].plan()
+    await rig.serve(*FLAGS, env=first_release_env())
+    gateway = await rig.gateway(state_file=path)
+    late = await gateway.plug_in(car("late", 18, 31, 11)).plan()
+    assert all_granted([late]) and [kw for _, kw in late.profile] == [3.68, 0]
+    assert "too old to throttle, so 'late' draws full power" in caplog.text
+    assert await gateway.evs["early"].plan() == own
+    assert sum((await rig.status()).evs.values()) == 2
 
 
 async def test_a_site_is_upgraded_with_its_store_and_its_state_file(rig):
