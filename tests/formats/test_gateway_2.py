@@ -2,11 +2,12 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.formats.write_samples import ODD_ID, THROTTLED
 from tests.processes import free_address
-from tests.site import amps, energy_kwh, pauses
+from tests.site import amps, car, energy_kwh, pauses
 from tests.street import at, clock_from, request
 from valleyfill_client import Curve, Origin, StateFileError, Status, connect
 
@@ -59,6 +60,7 @@ async def test_a_state_file_of_format_2_opens_whole(tmp_path):
         {"orders": [[1.8e9, 3680], [1.7e9, 0]]},
         {"orders": [[1.7e9, 3680], [1e300, 0]]},
         {"orders": [[1.7e9, "3680"], [1.8e9, 0]]},
+        {"hold_until_s": 1e300},
         {"drift_wh": 10**400},
         {"intake": {"most_w": "6", "rogue_w": 0, "doubt": None}},
         {"intake": {"most_w": None, "rogue_w": 0, "doubt": [1]}},
@@ -72,3 +74,12 @@ async def test_a_damaged_throttled_ev_is_refused_and_the_file_left_alone(tmp_pat
         async with connect(free_address(), state_file=path):
             pass
     assert path.read_text() == text
+
+
+@pytest.mark.parametrize("count", [1.0, np.int64(1)])
+async def test_any_whole_number_of_pauses_is_read_back(tmp_path, count):
+    more = {"state_file": tmp_path / SAMPLE.name, "clock": clock_from(18)}
+    async with connect(free_address(), **more) as gateway:
+        gateway.plug_in(car(max_pauses=count))
+    async with connect(free_address(), **more) as gateway:
+        assert gateway.evs["a"].request == car(max_pauses=1)

@@ -115,9 +115,9 @@ def _lock(descriptor: int) -> None:
 
 def _text(ev: EvState) -> str:
     record = {field.name: getattr(ev, field.name) for field in fields(ev) if field.repr}
-    return json_file.encode(
-        record | {k: asdict(record[k]) for k in ("request", "intake") if k in record}
-    )
+    record |= {name: asdict(record[name]) for name in ("request", "intake") if name in record}
+    record["request"]["max_pauses"] = int(ev.request.max_pauses)  # A request also takes 1.0.
+    return json_file.encode(record)
 
 
 def _ev(record: dict[str, Any]) -> EvState:
@@ -126,6 +126,9 @@ def _ev(record: dict[str, Any]) -> EvState:
     request["curve"] = request["curve"] and Curve(**request["curve"])
     record |= {"request": Request(**request), "origin": Origin(record["origin"])}
     record["verdict"] = verdict and Verdict(verdict)
+    for name in "start_s", "hold_until_s":
+        if abs(record[name] or 0) > MAX_TIME_S:
+            raise ValueError(f"{name} is {record[name]!r}")
     if "orders" not in record:
         record["metered"] = _tuple(record["metered"])
         return json_file.checked(FixedEv(**record))
