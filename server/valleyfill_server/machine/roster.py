@@ -202,7 +202,7 @@ class Roster:
             if not ev or rival or (notice and notice.verdict == Verdict.SUPERSEDED):
                 return False
             self.remove(ev)
-            return True
+            return not ev.declared.throttle or bool(ev.possible_charges())
         if ev and rival:
             # The newer session wins, as the older is most often a dead link of the same gateway.
             if rival.serial > session.serial:
