@@ -13,10 +13,11 @@ def fault_of(seed):
     from tests.simulation.world import World
 
     logging.disable()
-    try:
-        World(seed, parts, rules).run()
-    except Exception:
-        return f"seed {seed}: {traceback.format_exc(-1)}"
+    for throttling in (False, True):
+        try:
+            World(seed, parts, rules, throttling=throttling).run()
+        except Exception:
+            return f"seed {seed}, {throttling=}: {traceback.format_exc(-1)}"
     return None
 
 

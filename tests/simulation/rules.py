@@ -1,6 +1,8 @@
 """What must hold inside the two machines. Loads are worked out here anew, from times and powers."""
 
 import math
+from collections import Counter
+from itertools import pairwise
 
 from tests.simulation.cars import SLACK_S
 from valleyfill_client import Origin, Status
@@ -25,6 +27,19 @@ def plans_are_feasible(world, box, changed):
         if plan.origin == Origin.FALLBACK and box.machine.setting.room:
             continue  # The room wins.
         start_s, plug_in_s = plan.start.timestamp(), request.plug_in.timestamp()
+        if request.min_power_kw is not None:
+            early_s = SLACK_S + max(0, -box.skew_s)
+            if plan.end.timestamp() > now_s + SLACK_S:
+                assert plan.end.timestamp() <= request.deadline.timestamp() + SLACK_S, (
+                    f"{ev_id} ends late"
+                )
+            for time, kw in plan.profile:
+                is_past = time.timestamp() <= now_s + SLACK_S and (
+                    world.live or plan.origin == Origin.FALLBACK
+                )
+                is_there = time.timestamp() >= plug_in_s - early_s
+                assert is_past or is_there or not kw, f"{ev_id} starts before it is plugged in"
+            continue
         if (world.live or plan.origin == Origin.FALLBACK) and start_s <= now_s + SLACK_S:
             continue  # It is under way, or it starts at once as there is no time to lose.
         early_s = SLACK_S + max(0, -box.skew_s) if world.live else 0
@@ -52,9 +67,13 @@ def grants_keep_the_limit(world, offers_before):
     new = [ev for ev in evs if ev.offer and ev.offer.number not in offers_before]
     grants = [ev for ev in new if ev.offer.start_s is not None and world.limit_kw is not None]
     for granted in grants:
-        for slot in _slots(granted.offer.start_s, len(granted.declared.shape_w) * 300):
+        declared, offer, may_use = granted.declared, granted.offer, [*map(_may_use_kw, evs)]
+        held_kw = _drawn_kw(declared, declared.start_s, declared.shape_w)
+        for slot, kw in _drawn_kw(declared, offer.start_s, offer.shape_w).items():
+            if declared.throttle and kw <= held_kw[slot]:
+                continue  # It may keep what it has, or some of that.
             if not world.live or 0 <= slot - now_s // 300 < 24:
-                drawn_kw = sum(ev.declared.peak_w / 1000 for ev in evs if slot in _may_use(ev))
+                drawn_kw = sum(kws[slot] for kws in may_use)
                 total_kw = world.base_kw(slot * 300) + drawn_kw
                 assert total_kw <= world.limit_kw + 1e-9, "a grant breaks the limit"
     return len(grants)
@@ -62,13 +81,12 @@ def grants_keep_the_limit(world, offers_before):
 
 def fixed_plans_keep_the_limit(world):
     """The granted starts that the EVs are acting on, at every moment."""
-    drawn_kw = {}
+    drawn_kw = Counter()
     for box in world.boxes if world.limit_kw else ():
         for ev in box.machine.evs.values() if box.machine else ():
-            if ev.start_s is not None and ev.verdict == Verdict.GRANTED:
-                plan = box.machine.plan(ev.request.ev_id)
-                for slot in _slots(ev.start_s, (plan.end - plan.start).total_seconds()):
-                    drawn_kw[slot] = drawn_kw.get(slot, 0) + ev.request.power_kw
+            granted = ev.origin == Origin.TRANSFORMER or ev.request.min_power_kw is None
+            if granted and ev.start_s is not None and ev.verdict == Verdict.GRANTED:
+                drawn_kw += _planned_kw(box.machine, ev.request.ev_id)
     for slot, power_kw in drawn_kw.items():
         assert world.base_kw(slot * 300) + power_kw <= world.limit_kw + 1e-9, (
             "plans break the limit"
@@ -89,7 +107,9 @@ def acknowledged_plans_agree(world):
         if link and link.server is world.server and link.session.is_open and box.machine.settled:
             for ev_id, ev in link.session.evs.items():
                 assert ev_id in box.machine.evs, f"{ev_id} has left, and is still counted"
-                if ev.acknowledged:
+                if ev.acknowledged and ev.declared.throttle:
+                    _counts_what_it_draws(world, ev, box.machine)
+                elif ev.acknowledged:
                     assert ev.start_s == box.machine.evs[ev_id].start_s, f"{ev_id} differs"
 
 
@@ -107,6 +127,7 @@ def at_rest(world):
                 assert (
                     record is None
                     or record.declared.revision != ev.revision
+                    or record.declared.throttle
                     or record.start_s == ev.start_s
                 )
                 continue
@@ -117,9 +138,14 @@ def at_rest(world):
                 continue
             assert record, f"{ev_id} is not counted"
             assert record.acknowledged, f"{ev_id} has not acknowledged its plan"
-            assert record.start_s == ev.start_s, f"{ev_id} has another start on each side"
+            if record.declared.throttle:
+                _counts_what_it_draws(world, record, box.machine)
+            else:
+                assert record.start_s == ev.start_s, f"{ev_id} has another start on each side"
             if world.live and plan.status == Status.UNPLACED:
                 assert world.limit_kw is not None, f"{ev_id} is unplaced without a limit"
+                if record.declared.throttle and not record.declared.wants_energy:
+                    continue  # Its stay is over.
                 assert plan.hold_until.timestamp() > world.now_s + box.skew_s, "a hold has lapsed"
 
 
@@ -127,9 +153,42 @@ def _slots(start_s, seconds):
     return range(math.floor(start_s / 300), math.ceil((start_s + seconds) / 300 - 1e-6))
 
 
-def _may_use(ev):
-    starts_s = [ev.declared.start_s]
-    if ev.offer and ev.offer.number != ev.declared.offer_seen:
-        starts_s.append(ev.offer.start_s)
-    seconds = len(ev.declared.shape_w) * 300
-    return {slot for s in starts_s if s is not None and seconds for slot in _slots(s, seconds)}
+def _counts_what_it_draws(world, record, machine):
+    """What the server keeps for a throttled EV is what its plan needs in each slot to come."""
+    ev_id, present = record.declared.ev_id, world.server.clock() // 300 if world.live else 0
+    counted_kw, planned_kw = _may_use_kw(record), _planned_kw(machine, ev_id)
+    for slot in counted_kw | planned_kw:
+        if slot > present:
+            assert counted_kw[slot] == planned_kw[slot], f"{ev_id} has another profile on each side"
+
+
+def _planned_kw(machine, ev_id):
+    """The highest power of a gateway's plan in each slot of the transformer's clock."""
+    highest_kw, offset_s = Counter(), machine.setting.offset_s
+    for (begin, kw), (end, _) in pairwise(machine.plan(ev_id).profile):
+        slots = _slots(begin.timestamp() + offset_s + 1e-4, (end - begin).total_seconds() - 1e-4)
+        highest_kw |= Counter(dict.fromkeys(slots, kw))
+    return highest_kw
+
+
+def _may_use_kw(ev):
+    declared, offer = ev.declared, ev.offer
+    highest_kw = _drawn_kw(declared, declared.start_s, declared.shape_w)
+    if offer and offer.number != declared.offer_seen:
+        highest_kw |= _drawn_kw(declared, offer.start_s, offer.shape_w)
+    return highest_kw
+
+
+def _drawn_kw(declared, start_s, profile_w):
+    highest_kw = Counter()
+    if start_s is None or not (profile_w or declared.shape_w):
+        return highest_kw
+    if terms := declared.throttle:  # The last slot is a mean, drawn at the next power up.
+        stepped_w = round(math.ceil((profile_w[-1] - 0.5) / terms.step_w) * terms.step_w)
+        watts = [*profile_w[:-1], min(declared.peak_w, max(terms.least_w, stepped_w))]
+    else:
+        watts = [declared.peak_w] * len(declared.shape_w)
+    for index, power_w in enumerate(watts):
+        for slot in _slots(start_s + 300 * index, 300):
+            highest_kw[slot] = max(highest_kw[slot], power_w / 1000)
+    return highest_kw

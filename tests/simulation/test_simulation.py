@@ -9,8 +9,11 @@ import pytest
 from tests.release import first_release
 from tests.simulation import parts, rules
 from tests.simulation.world import World
+from valleyfill_client.machine import orders
 from valleyfill_client.machine.ev import EvState
 from valleyfill_client.machine.outbox import Outbox
+from valleyfill_client.machine.throttled import ThrottledEv
+from valleyfill_server.machine import commit
 from valleyfill_server.machine.roster import EvRecord
 from valleyfill_server.machine.transformer import Transformer
 
@@ -23,6 +26,14 @@ def test_no_storm_of_faults_breaks_a_rule(first):
     for world in worlds:
         world.run()
     assert sum(world.grants_checked for world in worlds) > 25
+    assert any(world.cars.checked for world in worlds), "the cars never came near the limit"
+    assert any(world.starts > 1 for world in worlds), "no server crashed"
+
+
+def test_no_storm_of_faults_breaks_a_rule_for_throttled_evs():
+    worlds = [World(seed, parts, rules, throttling=True) for seed in range(6)]
+    for world in worlds:
+        world.run()
     assert any(world.cars.checked for world in worlds), "the cars never came near the limit"
     assert any(world.starts > 1 for world in worlds), "no server crashed"
 
@@ -72,6 +83,70 @@ def test_it_catches_a_planted_bug(plant, complaint, monkeypatch):
     with pytest.raises(AssertionError, match=complaint):
         for seed in range(300):
             World(seed, parts, rules).run()
+
+
+def raise_and_lower_at_once(monkeypatch):
+    monkeypatch.setattr(commit, "_reserve", lambda *_: True)
+
+
+def ignore_the_least_power(monkeypatch):
+    terms = ThrottledEv._terms
+    monkeypatch.setattr(
+        ThrottledEv, "_terms", lambda *given: terms(*given)._replace(least_w=1, step_w=1)
+    )
+
+
+def pause_freely(monkeypatch):
+    monkeypatch.setattr(ThrottledEv, "_most_starts", lambda _: 9)
+
+
+def undercount_the_energy(monkeypatch):
+    energy_wh = orders.energy_wh
+    monkeypatch.setattr(orders, "energy_wh", lambda *given: 0.8 * energy_wh(*given))
+
+
+def declare_a_slot_too_few(monkeypatch):
+    as_charge = orders.as_charge
+
+    def short(*given):
+        charge = as_charge(*given)
+        return charge._replace(shape_w=charge.shape_w[:-1] or charge.shape_w)
+
+    monkeypatch.setattr(orders, "as_charge", short)
+
+
+def revise_every_minute(monkeypatch):
+    def tick(self, setting, now_s, random):
+        if due := now_s >= self.waiting_since_s + 60:
+            self.revise(now_s, random)
+        return due
+
+    monkeypatch.setattr(ThrottledEv, "tick", tick)
+    monkeypatch.setattr(ThrottledEv, "tick_s", lambda self, *_: self.waiting_since_s + 61)
+
+
+@pytest.mark.parametrize(
+    ("plant", "inside", "first", "complaint"),
+    [
+        (forget_the_old_start_of_a_moved_ev, rules, 243, "a grant breaks the limit"),
+        (raise_and_lower_at_once, None, 1073, "the cars break the limit"),
+        (ignore_the_least_power, None, 0, "illegal"),
+        (pause_freely, None, 2, "paused too often"),
+        (undercount_the_energy, None, 15, "more than it asked for"),
+        (declare_a_slot_too_few, rules, 0, "another profile on each side"),
+        (revise_every_minute, None, 0, "never end"),
+    ],
+)
+def test_it_catches_a_planted_bug_in_throttling(plant, inside, first, complaint, monkeypatch):
+    """The `first` seed only saves time: it is one that has shown the bug."""
+    plant(monkeypatch)
+    for seed in range(first, first + 100):
+        try:
+            World(seed, parts, inside, throttling=True).run()
+        except AssertionError as error:
+            if complaint in str(error):  # One bug may break several rules.
+                return
+    pytest.fail("no seed shows the bug")
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,7 @@ from valleyfill_protos.v1 import transformer_pb2 as pb
 from valleyfill_server.store import Store
 
 SLOT_S = 300
+QUIET_SLOTS = 4
 GRID = Grid(int(datetime(2025, 1, 13, 23, 45, tzinfo=UTC).timestamp()), SLOT_S, 24)
 
 
@@ -62,9 +63,12 @@ class Link:
 
 
 class World:
-    """`parts` has the machines. With `only`, that mishap is all that goes wrong."""
+    """`parts` has the machines. With `only`, that mishap is all that goes wrong.
 
-    def __init__(self, seed, parts, rules=None, only=None):
+    With `throttling`, most or all of the EVs are throttled.
+    """
+
+    def __init__(self, seed, parts, rules=None, only=None, throttling=False):
         self.random = random = Random(seed)
         self.parts, self.rules, self.exits = parts, rules, ExitStack()
         self.now_s = self.calm_s = float(GRID.origin_s + random.randrange(SLOT_S))
@@ -81,6 +85,11 @@ class World:
         self.limit_kw = self.highest_limit_kw = random.choice([None] * noisy + [18, 22, 30])
         self.sources, self.server_skew_s, self.disk_full = None, 0.0, False
         evs = random.randint(3, 8)
+        share = random.choice([0.6, 1]) if throttling else 0
+        self._throttled = {f"ev{n}" for n in range(evs) if share and random.random() < share}
+        if throttling and self.limit_kw:
+            self.limit_kw = self.highest_limit_kw = random.choice([12, 15, 20])  # So that it binds.
+        self.room_may_have_shrunk = any("clock" in name for name in self.mishaps)
         self.settings = parts.Settings(
             method=random.choice(["guarded"] * 4 + ["dsc"]),
             rounds=8,
@@ -121,6 +130,20 @@ class World:
                 self.rules.at_rest(self)
             if self.live:
                 self.cars.judge_at_rest()
+            if self.live and self._throttled:
+                self._stay_at_rest()
+            self.cars.judge_orders()
+
+    def _stay_at_rest(self):
+        """Profiles can change for as long as they run, so watch some more of that."""
+        agenda, until_s = self.server.transformer.agenda, self.now_s + QUIET_SLOTS * SLOT_S
+        most, revisions = agenda.negotiations + 3 * QUIET_SLOTS + len(self._throttled), set()
+        while self.now_s < until_s or self._events or self.server.is_busy:
+            self._tick()
+            revisions.update(ev.revision for box in self.boxes for ev in box.machine.evs.values())
+            assert agenda.negotiations <= most, "the negotiations never end"
+            assert len(revisions) <= 3 * len(self.cars.present), "the revisions never end"
+        self.cars.judge_at_rest()
 
     def _rest_s(self):
         return max(self.storm_end_s, self.calm_s) + MEND_S + 60 + 8 * self.slowest_s
@@ -206,6 +229,9 @@ class World:
         if box.link is link:
             view = wire.decode_view(pb.View.FromString(data))
             box.machine.receive(view, self.now_s + box.skew_s)
+            for car in self.cars.throttled(box):
+                own = (offer for offer in view.offers if offer.ev_id == car.request.ev_id)
+                car.forced.update(offer.number for offer in own if offer.forced)
             if view.heard and not view.round and self.loss is None:
                 box.heard_s = self.now_s
 
@@ -279,13 +305,24 @@ class World:
             view = transformer.view(session, server.clock())
             if self.rules:
                 self.rules.offers_are_stored(self, view)
+            if self._is_worst_moment(view):
+                self.break_link(self.links[session].box, 200)
             if self.links[session].up:
                 self.send(self.deliver_view, self.links[session], wire.encode_view(view))
         for box in self.boxes:
             if box.link and not box.link.session.is_open:  # The server has hung up.
                 self.break_link(box, 0.1)
 
+    def _is_worst_moment(self, view):
+        """Links like to break just as a profile is to change, so that it goes unacknowledged."""
+        if not (self._throttled and self.live and self.stormy and self.loss is not None):
+            return False
+        evs = self.server.transformer.roster.evs
+        named = self._throttled & evs.keys() & {offer.ev_id for offer in view.offers}
+        return any(evs[ev_id].declared.shape_w for ev_id in named) and self.random.random() < 0.3
+
     def set_limit(self, limit_kw):
+        self.room_may_have_shrunk |= limit_kw < self.limit_kw
         self.limit_kw, self.calm_s = limit_kw, self.now_s
         self.highest_limit_kw = max(self.highest_limit_kw, limit_kw)
         if self.sources:
@@ -303,6 +340,8 @@ class World:
         box.machine = self.parts.Gateway(random, now_s, *copy.deepcopy(box.disk))
         for ev_id in set(box.machine.evs) - set(box.requests):
             box.machine.unplug(ev_id)
+        for car in self.cars.throttled(box) if self.starts and not box.keeps_state else ():
+            car.known_s = self.now_s
         for request in box.requests.values():
             box.machine.plug_in(request, now_s)
         self.later(self.random.random(), self.connect, box, box.machine)
@@ -341,7 +380,19 @@ class World:
         stay = now_s + random.choice([0, 0, 0, 400]), now_s + random.uniform(500, 6000)
         times = (datetime.fromtimestamp(round(time_s), UTC) for time_s in stay)
         energy_kwh = random.choice([0, 1, 1, 1, 1]) * power_kw * random.uniform(0.1, 0.6)
-        return Request(ev_id, *times, energy_kwh, power_kw)
+        request = Request(ev_id, *times, energy_kwh, power_kw)
+        if ev_id not in self._throttled:
+            return request
+        return replace(
+            request,
+            energy_kwh=energy_kwh * random.choice([1, 3]),
+            min_power_kw=random.choice([0, 1.38, 1.38, 4.14, power_kw]),
+            power_step_kw=random.choice([0, 0.23, 0.69]),
+            max_pauses=random.choice([0, 0, 1, 2]),
+            first_kwh=random.choice([0, 0, 1]),
+            finish_early=random.choice([0, 0, 0.3]),
+            priority=random.choice([1, 1, 0.2, 5]),
+        )
 
     def _some_ev(self, box):
         return self.random.choice(sorted(box.requests)) if box.machine and box.requests else None
@@ -349,6 +400,10 @@ class World:
     def arrive(self, box, ev_id):
         box.requests[ev_id], self.calm_s = self._request(box, ev_id), self.now_s
         self.cars.arrive(box, box.requests[ev_id])
+        if self.live and ev_id in self._throttled and self.random.random() < 0.4:
+            car = self.cars.present[ev_id]
+            car.takes_kw = self.random.choice([math.inf, 1, 2.5, 5])
+            self.later(20, self.read_meter, car)
         if box.machine:
             box.machine.plug_in(box.requests[ev_id], self.now_s + box.skew_s)
 
@@ -367,22 +422,40 @@ class World:
             new = self.random.choice([new, replace(old, deadline=max(new.deadline, old.plug_in))])
             box.requests[ev_id], car = new, self.cars.present[ev_id]
             box.machine.update(new, self.now_s + box.skew_s)
-            if car.has_begun(self.now_s):
+            if ev_id in self._throttled:
+                car.whims, car.had_kwh = car.whims + 1 + old.max_pauses, car.energy_kwh(self.now_s)
+            elif car.has_begun(self.now_s):
                 car.request, car.excused = new, True
                 car.end_s = car.start_s + new.energy_kwh / new.power_kw * 3600
 
     def charge_now(self, box):
         if ev_id := self._some_ev(box):
             box.machine.charge_now(ev_id, self.now_s + box.skew_s)
+            if ev_id in self._throttled:
+                self.cars.present[ev_id].whims += 1
+
+    def read_meter(self, car):
+        """That of a throttled car, which tells the truth for as long as the storm lasts."""
+        box, ev_id = car.box, car.request.ev_id
+        if self.stormy and self.cars.present.get(ev_id) is car:
+            if box.machine:
+                reading = car.drawn_kw(self.now_s), car.energy_kwh(self.now_s)
+                box.machine.meter(ev_id, *reading, self.now_s + box.skew_s)
+            if car.takes_kw < car.request.power_kw:
+                car.whims, self.calm_s = max(1, car.whims), self.now_s
+            self.later(self.random.uniform(20, 120), self.read_meter, car)
 
     def read_meters(self, box):
         """Even cars never start, and odd ones draw less than they asked for."""
         for ev_id in box.requests if box.machine else ():
+            if ev_id in self._throttled:
+                continue
             plan, now_s = box.machine.plan(ev_id), self.now_s + box.skew_s
             if plan.start and (hours := (now_s - plan.start.timestamp()) / 3600) > 0:
                 power_kw = int(ev_id[-1]) % 2 * 0.8 * plan.power_kw
                 box.machine.meter(ev_id, power_kw, power_kw * hours, now_s)
                 self.cars.present[ev_id].end_s = self.now_s  # The judge can't say what it draws.
+                self.room_may_have_shrunk = True
 
     def pin(self, box):
         if ev_id := self._some_ev(box):

@@ -9,7 +9,8 @@ import pytest
 
 from tests.street import at, request, transformer, valley
 from valleyfill.offline.virtual import Street
-from valleyfill_client import Status
+from valleyfill_client import Origin, Status
+from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_core.series import Daily
 from valleyfill_protos.messages import (
     Answer,
@@ -138,3 +139,22 @@ def test_a_profile_that_its_ev_cannot_have_is_refused(start, profile_w, cheapest
     with pytest.raises(ProtocolError, match=fault):
         answer(start, profile_w, cheapest_w)
     assert answer(0, [6000, 6000]), "the refused answer has left a trace"
+
+
+def test_a_car_that_never_finds_room_stays_unplaced_after_its_stay():
+    street = Street(transformer(NOW_S, valley(21)), NOW_S, Random(0))
+    street.plug_in(request(deadline=18.5, min_power_kw=1.38))
+    street.run_until(at(20).timestamp())
+    plan = street.plan("a")
+    assert (plan.status, plan.origin, plan.hold_until) == (
+        Status.UNPLACED,
+        Origin.TRANSFORMER,
+        None,
+    )
+
+
+def test_a_stay_to_come_can_be_moved_to_end_before_it_was_to_begin():
+    gateway = GatewayMachine(Random(0), NOW_S)
+    gateway.plug_in(request(plug_in=22, min_power_kw=1.38), NOW_S)
+    gateway.update(sooner := request(deadline=21, min_power_kw=1.38), NOW_S)
+    assert gateway.evs["a"].request == sooner
