@@ -50,7 +50,7 @@ def commit(server, **shapes_w):
 
 
 def headroom_w(server):
-    return server.ledger.headroom_w()[:2].tolist()
+    return server.ledger.headroom_w()[:2].ravel().tolist()
 
 
 def test_two_evs_that_each_need_the_others_room_are_lowered_first():
