@@ -11,8 +11,9 @@ import numpy as np
 from valleyfill_core.arrays import Floats, Ints
 
 Numbers = Any
-Terms = tuple[int, float, float, float, float]
-"""What it declares: its least power, its step, the Wh that it wants and lacks, and its priority."""
+Terms = tuple[int, float, float, float, float, float]
+"""What it declares: its least power, its step, the Wh that it wants and lacks, its priority,
+and the Wh that it wants first."""
 _CRUMB = 1e-3
 """Of an EV's energy. It keeps the loss of one that gets nothing finite."""
 
@@ -26,6 +27,8 @@ class Throttle(NamedTuple):
     """The energy that it has yet to get."""
     had: Numbers
     priority: Numbers
+    first: Numbers = 0.0
+    """The part of its need that it wants as soon as can be."""
 
     def take(self, rows: Ints | int) -> "Throttle":
         return Throttle(*(field[rows] for field in self))
@@ -67,11 +70,13 @@ def declared(
     most_w: int, terms: Terms, profile_w: Sequence[int], slots_over: float, slot_s: int
 ) -> Throttle:
     """An EV as both sides reckon it, when so many slots of its profile are over."""
-    least, step_w, wanted_wh, lacking_wh, priority = terms
+    least, step_w, wanted_wh, lacking_wh, priority, first_wh = terms
     whole, part = divmod(max(0.0, slots_over), 1)
     rest_w = profile_w[int(whole) :]
     need = max(0.0, lacking_wh * 3600 / slot_s + (sum(rest_w) - part * rest_w[0] if rest_w else 0))
-    return Throttle(least, most_w, step_w, need, max(0, wanted_wh * 3600 / slot_s - need), priority)
+    had = max(0.0, wanted_wh * 3600 / slot_s - need)
+    first = min(need, max(0.0, first_wh * 3600 / slot_s - had))
+    return Throttle(least, most_w, step_w, need, had, priority, first)
 
 
 def last_w(mean_w: int, most_w: int, terms: Terms) -> int:

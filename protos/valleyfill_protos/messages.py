@@ -101,6 +101,7 @@ class Terms(NamedTuple):
     wanted_wh: float
     lacking_wh: float
     priority: float
+    first_wh: float = 0.0
 
 
 class Declaration(NamedTuple):

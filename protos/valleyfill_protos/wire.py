@@ -162,10 +162,11 @@ def _decode_shape(sent_w: Sequence[int]) -> tuple[int, ...]:
 
 
 def _decode_terms(sent: pb.Throttle, peak_w: int) -> Terms:
-    terms = Terms(sent.least_w, sent.step_w, sent.wanted_wh, sent.lacking_wh, sent.priority)
+    terms = Terms(*(getattr(sent, name) for name in Terms._fields))
     check(0 < terms.least_w <= peak_w, "least_w is zero or above peak_w")
     check(1 <= terms.step_w <= limits.MAX_POWER_W, "step_w is out of range")
     check(0 <= terms.wanted_wh <= limits.MAX_ENERGY_WH, "wanted_wh is out of range")
+    check(0 <= terms.first_wh <= limits.MAX_ENERGY_WH, "first_wh is out of range")
     check(abs(terms.lacking_wh) <= limits.MAX_ENERGY_WH, "lacking_wh is out of range")
     check(
         limits.PRIORITIES[0] <= terms.priority <= limits.PRIORITIES[1], "priority is out of range"

@@ -45,7 +45,7 @@ def test_a_store_of_format_2_opens_whole(tmp_path):
         assert db.execute("PRAGMA user_version").fetchone() == (2,)
     with closing(Store(path, "sample")) as store:
         state = store.load()
-    assert state.evs.keys() == {ODD_ID, "hurried", "too big"}
+    assert state.evs.keys() == {ODD_ID, "hurried", "too big", "throttled", "offered"}
     planned, hurried, refused = (state.evs[ev_id] for ev_id in (ODD_ID, "hurried", "too big"))
     assert (planned.start_s, planned.declared.pinned) == (at(26).timestamp(), True)
     assert (planned.declared.shape_w, planned.acknowledged) == ((7000,) * 8, True)

@@ -6,7 +6,8 @@ from valleyfill_client import Plan, Request, Status
 from valleyfill_client.machine import orders
 from valleyfill_client.machine.ev import EvState, Setting
 from valleyfill_client.machine.orders import Orders
-from valleyfill_client.machine.throttled import CRUMB_WH, ThrottledEv
+from valleyfill_client.machine.stay import CRUMB_WH
+from valleyfill_client.machine.throttled import ThrottledEv
 from valleyfill_core import throttle
 from valleyfill_protos.messages import Charge, Offer, Terms
 from valleyfill_server.machine.roster import EvRecord

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 from valleyfill_client import Plan, Status
 from valleyfill_client.machine import orders
-from valleyfill_client.machine.throttled import CRUMB_WH
+from valleyfill_client.machine.stay import CRUMB_WH
 from valleyfill_core.grid import Grid
 from valleyfill_protos.messages import Charge, Declaration, Verdict
 from valleyfill_server.machine.roster import EvRecord

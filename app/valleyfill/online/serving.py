@@ -166,6 +166,7 @@ def _purpose(case: Case) -> str:
     grid, outlook = case.grid, case.forecast.on(case.grid)
     parts = outlook.base_kw, outlook.limit_kw, outlook.target_kw, outlook.prices
     text = "".join("-" if p is None else ",".join(f"{value:.6g}" for value in p) for p in parts)
+    text += "" if case.forecast.goal == "flat" else case.forecast.goal
     start = datetime.fromtimestamp(grid.origin_s, UTC).isoformat()
     digest = hashlib.sha256(text.encode()).hexdigest()[:8]
     return f"{grid.slots} slots of {grid.slot_s} s from {start} with forecast {digest}"

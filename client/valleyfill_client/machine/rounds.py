@@ -15,7 +15,8 @@ from valleyfill_protos.messages import Answer, Declaration, Ints, Profiles, Roun
 
 SHORT_WORK = 400 * 96**2
 """EVs times slots squared: what takes a few hundredths of a second at the most."""
-WORKING_EVERY_S = 1.0
+FIRST_WORKING_S, WORKING_EVERY_S = 0.1, 1.0
+"""Most answers are ready before the first, and one that is then lost holds up no round."""
 
 
 class Party:
@@ -111,7 +112,7 @@ class Rounds:
         seed = round_.seed
         if seed is None:
             seed = draws.derive(self._seed + round_.negotiation, round_.number)
-        self._asking, self.working_s = None, now_s
+        self._asking, self.working_s = None, now_s + FIRST_WORKING_S
         work = partial(self._party.answer, view, seed, self._probes)
         return Job(work, self._keep, self._party.is_large)
 

@@ -124,4 +124,4 @@ def _portion(span: Span, portion: float) -> Span:
     own = span.throttle
     need = own.need - (1 - min(1, portion * math.sqrt(own.priority))) * (own.had + own.need)
     need = max(need, min(own.need, own.least_w * span.running))
-    return span._replace(throttle=own._replace(need=need), first_need=min(need, span.first_need))
+    return span._replace(throttle=own._replace(need=need, first=min(need, own.first)))

@@ -10,8 +10,7 @@ from valleyfill_client.machine import alone, orders
 from valleyfill_client.machine.ev import USUAL_GRID, EvState, Setting
 from valleyfill_client.machine.intake import DRIFT_WH, Intake, is_drift
 from valleyfill_client.machine.orders import Orders
-from valleyfill_client.machine.stay import CRUMB_WH as CRUMB_WH
-from valleyfill_client.machine.stay import Stay
+from valleyfill_client.machine.stay import CRUMB_WH, Stay
 from valleyfill_client.plan import Origin, Plan, Status
 from valleyfill_core import throttle
 from valleyfill_core.ev.spans import Span
@@ -79,8 +78,7 @@ class ThrottledEv(EvState):
         if self._on_clock(setting):
             plug_in_s, deadline_s = self.stay_s(setting, now_s)
         late = grid.floor(deadline_s - request.finish_early * (deadline_s - plug_in_s))
-        first_need = min(own.need, max(0, request.first_kwh * 1000 / grid.slot_hours - own.had))
-        return Span(first, min(end, grid.slots), own, starts, running, late, first_need)
+        return Span(first, min(end, grid.slots), own, starts, running, late)
 
     def consider(
         self, offer: Offer, setting: Setting, grid: Grid, now_s: float, random: Random
@@ -305,7 +303,14 @@ class ThrottledEv(EvState):
 
     def _terms(self, wanted_wh: float = 0, lacking_wh: float = 0) -> Terms:
         least_w, step_w, _ = self.intake.powers_w(self.request)
-        return Terms(least_w, step_w, wanted_wh, lacking_wh, self.request.priority)
+        return Terms(
+            least_w,
+            step_w,
+            wanted_wh,
+            lacking_wh,
+            self.request.priority,
+            self.request.first_kwh * 1000,
+        )
 
     def _taken_wh(self, time_s: float) -> float:
         return self.drift_wh + orders.energy_wh(self.orders, time_s)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from valleyfill_core import draws
-from valleyfill_core.arrays import Bools, Floats
+from valleyfill_core.arrays import Bools, Floats, earliest
 from valleyfill_core.ev import rounding
 from valleyfill_core.ev.runs import best_part, best_runs
 from valleyfill_core.ev.spans import Spans
@@ -23,9 +23,11 @@ from valleyfill_core.ev.tariff import Tariff
 from valleyfill_core.signal import Signal, levelled
 
 HALVINGS = 7
-SCARCE = np.array([1, 1.5, 2.5, 4, 16, 256, 1e6])
+SCARCE = np.array([1, 1.5, 2.5, 4, 8, 16, 64, 256, 1e6])
 """Levels to try besides the tariff's bends, in units of what energy is worth to the EV."""
-WOBBLE = 0.1
+EVEN = 0.15
+"""One that pays dearly would rather draw less for longer. Its last watt costs this much more."""
+WOBBLE = 0.07
 """Each EV sees the surcharges a little differently, so that not all flee the same slot."""
 LATE, FIRST, PERIOD = 0.5, 4.0, 2e-5
 """Its own wishes, in units of worth: for a late watt-slot, for one of its first energy that is a
@@ -64,11 +66,12 @@ class Search:
                 high_w, free_w = throttle.floor(free_w) * spans.inside, None
             else:
                 surcharge = spans.own(signal.surcharge_w) * _wobble(spans, keys, seed)
+        self._even = self._evenness(held_w, free_w, surcharge)
         self._firsts_w = self._first_energy_w(high_w, free_w, surcharge)
-        low_w = np.maximum(throttle.least_w, self._firsts_w)
-        self._tariff = Tariff(price, signal.crowd, low_w, high_w, free_w, surcharge, throttle)
+        low_w, crowd = np.maximum(throttle.least_w, self._firsts_w), signal.crowd + 2 * self._even
+        self._tariff = Tariff(price, crowd, low_w, high_w, free_w, surcharge, throttle)
 
-        lowest = -signal.crowd * throttle.most_w
+        lowest = -crowd * throttle.most_w
         levels = np.hstack(
             [lowest, self._tariff.bends(), self._worth_w * throttle.priority * SCARCE]
         )
@@ -83,8 +86,8 @@ class Search:
             return (power_w := tariff.power_w(level)) * self._runs(power_w, level)
 
         below, above = self._bracket(power_w)
-        few, many = power_w(below) > 0, power_w(above) > 0
-        exact_w = self._filled(self._shortened(many, above))
+        few, many = (few_w := power_w(below)) > 0, power_w(above) > 0
+        exact_w = self._filled(self._shortened(many, few_w, below))
         if (few != many).any():
             fewer_w = self._filled(self._lengthened(few))
             exact_w = np.where(self._cost(fewer_w) < self._cost(exact_w), fewer_w, exact_w)
@@ -104,11 +107,13 @@ class Search:
             own += FIRST * self._unit_w * self._energy(missing * self._spans.inside)
         loss = self._worth_w * throttle.loss(self._energy(power_w))
         cost = self._energy(tariff.cost(power_w, drawn_w)) + loss + own
-        return Judged(power_w, cost, own + self._energy(self._late * power_w))
+        return Judged(
+            power_w, cost, own + self._energy((self._late + self._even * power_w) * power_w)
+        )
 
     def _cost(self, power_w: Floats) -> Floats:
         """Of a profile that may go on after the EV is full."""
-        energies = rounding.earliest(power_w * self._shares, self._throttle.need)
+        energies = earliest(power_w * self._shares, self._throttle.need)
         return self.judged(energies / self._shares).cost
 
     def _energy(self, power_w: Floats) -> Floats:
@@ -116,6 +121,14 @@ class Search:
 
     def _demand(self, level: Floats) -> Floats:
         return self._throttle.demand(level / self._worth_w)
+
+    def _evenness(self, held_w: Floats, free_w: Floats | None, surcharge: Floats | None) -> Floats:
+        """What the square of its power costs it."""
+        throttle, worth_w = self._throttle, self._worth_w * self._throttle.priority
+        if surcharge is None or free_w is None:
+            return np.zeros(worth_w.shape)
+        paid = np.minimum((surcharge * (held_w > free_w)).max(axis=1, keepdims=True), 16 * worth_w)
+        return np.asarray(EVEN / 2 * paid * (paid > worth_w / 2) / throttle.most_w)
 
     def _first_energy_w(
         self, high_w: Floats, free_w: Floats | None, surcharge: Floats | None
@@ -126,7 +139,7 @@ class Search:
         if surcharge is not None and free_w is not None:
             affordable = surcharge < FIRST * self._unit_w
             high_w = np.where(affordable, high_w, np.minimum(high_w, self._throttle.floor(free_w)))
-        power_w = rounding.earliest(high_w * self._shares, need) / self._shares
+        power_w = earliest(high_w * self._shares, need) / self._shares
         return np.asarray(self._throttle.ceil(power_w))
 
     def _gains(self, power_w: Floats, level: Floats) -> Floats:
@@ -143,10 +156,12 @@ class Search:
             np.where(power_w > 0, gains, barred), self._spans.starts, self._spans.running
         )
 
-    def _shortened(self, on: Bools, level: Floats) -> Bools:
-        """No more slots than the EV can use at its least power."""
+    def _shortened(self, on: Bools, few_w: Floats, level: Floats) -> Bools:
+        """No more slots than it can use at its least power, beside those that it surely uses."""
         least_w, demand = self._throttle.least_w, self._demand(level)
         count = np.maximum(1, (demand / least_w + self._spans.past * on[:, :1]).astype(int))
+        more = np.maximum(1, (demand - self._energy(few_w)) // least_w).astype(int)
+        count = np.minimum(count, (few_w > 0).sum(axis=1, keepdims=True) + more)
         if (on.sum(axis=1, keepdims=True) <= count).all():
             return on
         gains, goes_on = (
@@ -174,7 +189,8 @@ class Search:
     def _filled(self, on: Bools) -> Floats:
         below, above = self._bracket(lambda level: self._tariff.power_w(level) * on)
         low_w, high_w = self._tariff.power_w(below) * on, self._tariff.power_w(above) * on
-        lack, rise = self._demand(above) - self._energy(low_w), self._energy(high_w - low_w)
+        lack = (wanted := self._demand(below)) - self._energy(low_w)
+        rise = self._energy(high_w - low_w) + wanted - self._demand(above)
         return np.asarray(low_w + (high_w - low_w) * (lack / np.maximum(rise, 1e-9)).clip(0, 1))
 
     def _bracket(self, power_w: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:

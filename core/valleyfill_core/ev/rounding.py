@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from valleyfill_core.arrays import Floats
+from valleyfill_core.arrays import Floats, earliest
 from valleyfill_core.throttle import Throttle
 
 BANDS = 6
@@ -39,8 +39,3 @@ def legal_w(
             )
             legal_w = throttle.ceil(np.ceil(legal_w + more_w - 1e-6))
     return np.asarray(np.ceil(earliest(legal_w * shares, throttle.need) / shares - 1e-6) + 0.0)
-
-
-def earliest(amounts: Floats, total: Floats) -> Floats:
-    """As much of each amount, from the left, as makes up the total."""
-    return np.asarray(np.minimum(np.maximum(total - amounts.cumsum(axis=1) + amounts, 0), amounts))

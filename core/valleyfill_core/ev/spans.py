@@ -22,8 +22,6 @@ class Span(NamedTuple):
     """It draws now, and can go on without a start."""
     late: int | None = None
     """From this slot on, it takes only what does not fit before."""
-    first_need: float = 0.0
-    """The watt-slots that it wants as soon as can be."""
 
 
 class Spans:
@@ -33,7 +31,7 @@ class Spans:
         def column(values: Sequence[float]) -> Floats:
             return np.array(values)[:, None]
 
-        first, end, throttles, starts, running, late, first_need = zip(*spans, strict=True)
+        first, end, throttles, starts, running, late = zip(*spans, strict=True)
         self.first = np.array(first)
         self.throttle = Throttle(*(field[:, None] for field in stacked([*throttles])))
         self.starts, self.running = np.array(starts)[:, None], np.array(running)[:, None]
@@ -43,7 +41,7 @@ class Spans:
         self.past = np.where(column(first) == 0, 1 - first_share, 0.0)
         """The share of its first slot that is over."""
         self.late: Bools = slots >= column([np.inf if slot is None else slot for slot in late])
-        self.first_need = column(first_need) if any(first_need) else None
+        self.first_need = self.throttle.first if self.throttle.first.any() else None
 
     def own(self, per_slot: Floats) -> Floats:
         """From the grid's slots to each EV's, from one row for all or from a row for each."""

@@ -14,7 +14,7 @@ class Tariff:
     """In each slot, drawing x costs  price·x + crowd/2·x² + surcharge·max(0, x − free)."""
 
     price: Floats
-    crowd: float
+    crowd: Floats
     low_w: Floats
     """The least that it draws, if it draws at all."""
     high_w: Floats

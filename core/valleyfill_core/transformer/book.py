@@ -96,7 +96,7 @@ class Book:
     def throttle(self) -> Throttle:
         """Of every EV. The paper's has one power."""
         peaks_w, ones = self.shapes.peaks_w, np.ones(len(self.shapes))
-        fields = np.array([peaks_w, peaks_w, ones, self.shapes.sums(), 0 * ones, ones])
+        fields = np.array([peaks_w, peaks_w, ones, self.shapes.sums(), 0 * ones, ones, 0 * ones])
         fields[:, list(self._throttles)] = stacked(list(self._throttles.values()))
         return Throttle(*fields)
 

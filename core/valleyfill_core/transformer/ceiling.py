@@ -31,7 +31,10 @@ class Ceiling:
         if headroom_w.min() >= 0 and book.energies(book.plans).sum() > (1 - 1e-6) * self.energy:
             return None
         weights, room_w = book.limits.weights, book.limits.room_w
-        shares = (headroom_w < book.throttle.least_w.mean() * weights.max(axis=0)) * 1.0
+        shares = (
+            headroom_w
+            < book.throttle.least_w.sum() / max(1, len(book.starts)) * weights.max(axis=0)
+        ) * 1.0
         self._asked += 1
         if surcharge and surcharge.worth_w and self._asked % 2:
             shares *= (surcharge.prices_w >= surcharge.worth_w) | (room_w == 0)

@@ -32,6 +32,9 @@ class Dsc:
         else:
             self.content |= answered & (answers.stay == 1)
 
+    def conclude(self) -> None:
+        """The last round's plans stand."""
+
 
 def escape_probability(stay: Floats) -> float:
     """The chance that a round changes the plan (Definition 5)."""

@@ -16,6 +16,7 @@ from valleyfill_core.arrays import Bools, Floats, Ints
 from valleyfill_core.signal import NO_ROOM, NO_START, Answers, Signal
 from valleyfill_core.transformer.auction import Auction
 from valleyfill_core.transformer.book import Book, Plans
+from valleyfill_core.transformer.even import even_out
 from valleyfill_core.transformer.guard import Guard
 from valleyfill_core.transformer.moves import Moves
 from valleyfill_core.transformer.surcharge import Surcharge
@@ -30,6 +31,8 @@ SPARE_PASSES = 20
 FRICTION, GRANTED_FRICTION = 5e-5, 0.05
 """A profile can always be made a little better. So a change must lower its mean price by a share of
 all EVs' mean load, and if it was granted, of its own power."""
+REAL_GAIN = 0.005
+"""Of all that the EVs lose."""
 FRICTION_GROWTH, LAST_GROWTH, FEW_MOVED = 1.3, 4.0, 0.01
 """In each round of best replies, and in one in which no more than this share of the EVs moved."""
 
@@ -54,6 +57,9 @@ class Guarded:
         unplaced = int((book.starts < 0).sum())
         self._crowd = max(1, min(unplaced, LARGE_CROWD), unplaced // LARGE_SHARE)
         self._firm = headroom_w is None or (settled and book.worth_w > 0 and headroom_w.min() >= 0)
+        self._is_uneven = self._was_contested = False
+        is_sound = book.worth_w and headroom_w is not None and headroom_w.min() >= 0
+        self._began = book.plans if is_sound else None
         self.surcharge: Surcharge | None = None
         if book.limits:
             kind = Auction if book.worth_w else Surcharge
@@ -90,11 +96,20 @@ class Guarded:
             self.content |= best & (answers.starts != NO_START)
         else:
             self.content[:] = False
-        if was_firm and self._crowd == 1:
+        if book.worth_w and was_firm and self._crowd == 1:
             self._friction = self._friction * (
                 FRICTION_GROWTH if moved.mean() > FEW_MOVED else LAST_GROWTH
             )
         self._crowd, self._signal = max(1, self._crowd // CROWD_SHRINK), None
+
+    def conclude(self) -> None:
+        """Each auction ends a little differently. Plans that stood are kept unless that pays."""
+        book, began = self._book, self._began
+        if began is None or not np.array_equal(began.starts >= 0, book.starts >= 0):
+            return
+        before, after = book.losses(began).sum(), book.losses(book.plans).sum()
+        if self._was_contested and before - after < REAL_GAIN * before:
+            book.accept(began)
 
     def _limits(self) -> tuple[Floats | None, Floats | None]:
         """The headroom and the surcharge of each place."""
@@ -167,8 +182,17 @@ class Guarded:
             return True
         if (overload_w := np.maximum(0, -headroom_w)).any():
             self._firm = self.surcharge.press(overload_w, may_end=self._crowd == 1)
+            self._is_uneven = self._was_contested = True
+            self._even_out()
             return False
         # A latecomer that finds no room has a claim on the others to make some.
         knocking = ((proposals == NO_ROOM) & ~self._left_out).any()
         was_firm, self._firm = self._firm, not knocking
+        self._even_out()
         return was_firm and self._firm
+
+    def _even_out(self) -> None:
+        """Once the room has been fought over, and all of it is taken."""
+        if self._firm and self._is_uneven and self._book.worth_w:
+            even_out(self._book)
+            self._is_uneven = False

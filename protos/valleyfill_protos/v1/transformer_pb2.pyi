@@ -614,6 +614,7 @@ class Throttle(_message.Message):
     WANTED_WH_FIELD_NUMBER: _builtins.int
     LACKING_WH_FIELD_NUMBER: _builtins.int
     PRIORITY_FIELD_NUMBER: _builtins.int
+    FIRST_WH_FIELD_NUMBER: _builtins.int
     least_w: _builtins.int
     """It draws nothing, or from this to Vehicle.peak_w."""
     step_w: _builtins.float
@@ -624,6 +625,8 @@ class Throttle(_message.Message):
     """What it still lacks of that once its profile has run. Negative if that gives too much."""
     priority: _builtins.float
     """What it misses weighs this much, from 0.001 to 1000."""
+    first_wh: _builtins.float
+    """So much of wanted_wh is wanted as soon as can be, and is not to be put off."""
     def __init__(
         self,
         *,
@@ -632,10 +635,11 @@ class Throttle(_message.Message):
         wanted_wh: _builtins.float = ...,
         lacking_wh: _builtins.float = ...,
         priority: _builtins.float = ...,
+        first_wh: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["lacking_wh", b"lacking_wh", "least_w", b"least_w", "priority", b"priority", "step_w", b"step_w", "wanted_wh", b"wanted_wh"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["first_wh", b"first_wh", "lacking_wh", b"lacking_wh", "least_w", b"least_w", "priority", b"priority", "step_w", b"step_w", "wanted_wh", b"wanted_wh"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

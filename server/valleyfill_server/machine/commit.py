@@ -173,9 +173,11 @@ class Commit:
         self, choice: Choice, headroom_w: Floats, grid: Grid, now_s: float
     ) -> bool:
         """A profile did not get all its room. True unless that leaves its EV without any plan."""
-        ev, self.overtaken = choice.ev, True
+        ev = choice.ev
         if ev.possible_charges() or not choice.charge:
+            self.overtaken |= not self.slow  # A slow one would only be passed again.
             return True
+        self.overtaken = True
         nothing_w = np.zeros(grid.slots)
         if part := _fitted(ev, choice.charge, nothing_w, np.maximum(0, headroom_w), grid):
             headroom_w -= _drawn_w(ev, part, grid)

@@ -185,6 +185,7 @@ class Negotiation:
 
     def conclude(self) -> tuple[list[Choice], Outcome]:
         book = self._book
+        self._method.conclude()
         within_limits = not book.overloading().any()
         enforce(book, self._granted, self._random.random(len(self._granted)))
         bound, silent = self._certificate.conclude()

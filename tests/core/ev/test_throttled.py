@@ -80,7 +80,7 @@ def test_a_profile_does_not_depend_on_the_company():
 
 @pytest.mark.parametrize("step_w", [1, 230, 207.8, 690])
 def test_both_ways_of_rounding_a_last_slot_agree(step_w):
-    terms = throttle.least_w(1250, 7200, step_w), step_w, 0, 0, 1
+    terms = throttle.least_w(1250, 7200, step_w), step_w, 0, 0, 1, 0
     own, means_w = throttle.declared(7200, terms, (), 0, 900), np.arange(7201)
     assert [throttle.last_w(mean_w, 7200, terms) for mean_w in range(7201)] == [*own.ceil(means_w)]
     assert (own.floor(means_w) <= means_w).all()

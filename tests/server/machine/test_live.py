@@ -225,7 +225,7 @@ def test_a_hold_is_renewed_for_an_ev_that_abstains_from_one_retry():
     evening = Evening(forecast=valley(limit_kw=0))
     first = evening.arrive().hold_until
     evening.gateway._outbox.unheard["a"] = 99  # As if its acknowledgement were still on the way.
-    evening.gateway._party = None
+    evening.gateway._rounds.forget_party()
     evening.wait(18.25)
     assert evening.plan("a").hold_until > first
 
