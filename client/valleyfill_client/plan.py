@@ -47,6 +47,8 @@ class Plan:
     """For an unplaced EV on a live transformer: wait until then, unless a newer plan comes."""
     profile: tuple[tuple[datetime, float], ...] = ()
     """The kW from each time to the next, ending with 0. For a throttled EV it is an order."""
+    cause: str = ""
+    """Why it is unplaced, if not for lack of room: as that the network has no such circuit."""
 
     def __reduce__(self) -> tuple[object, ...]:
         """Like a request's, for speed."""

@@ -28,8 +28,13 @@ class Limits:
         return drawn_w.T @ self.weights
 
     def free_w(self, headroom_w: Floats, place: int) -> Floats:
-        """The whole watts that this headroom of the rows leaves at a place."""
-        weights = self.weights[place]
-        rows = weights > 0
-        free_w = (headroom_w[:, rows] / weights[rows]).min(axis=1, initial=UNBOUNDED_W)
-        return np.asarray(np.floor(free_w))
+        return free_w(headroom_w, self.weights[place])
+
+
+def free_w(headroom_w: Floats, weights: Floats) -> Floats:
+    """The whole watts that this headroom of the rows leaves at a place with these weights."""
+    if len(weights) == 1 and weights[0] == 1:
+        return np.floor(headroom_w[:, 0])
+    rows = weights > 0
+    least_w = (headroom_w[:, rows] / weights[rows]).min(axis=1, initial=UNBOUNDED_W)
+    return np.asarray(np.floor(least_w))

@@ -48,7 +48,7 @@ class Request:
     which its charger may put off a start.
 
     With `min_power_kw` it is throttled: it draws anything from that to `power_kw`, or nothing.
-    The fields after that one count only then, and the two before it are dropped.
+    The five fields after that one count only then, and the two before it are dropped.
 
     Raises `ValueError` for a request that can't be used.
     """
@@ -70,6 +70,9 @@ class Request:
     """This share of the stay, at its end, is only for energy that does not fit before."""
     priority: float = 1.0
     """When energy is scarce, what it misses weighs this much."""
+    circuit: str | None = None
+    phases: str | None = None
+    """The grid's lines that it draws from, such as L2. These two count only on a network."""
 
     def __post_init__(self) -> None:
         if not 0 < len(self.ev_id.encode()) <= MAX_ID_BYTES:

@@ -12,6 +12,9 @@ MAX_GATEWAYS = 50_000
 MAX_REPLIES_PER_S = 2_000
 """On one stream, averaged over five seconds. Timely answers to rounds are free."""
 
+MAX_PLACE_ENTRIES = 200_000
+"""Places times slots in one view. A gateway with more gets the worst of its places for all."""
+
 MAX_ID_BYTES = 128
 MAX_SLOTS = 10_000
 MAX_SLOT_S = 86_400

@@ -12,6 +12,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 GridFields = tuple[int, int, int]
 """origin_s, slot_s and slots."""
+WAYS = 11
+"""To draw from three lines."""
 
 
 class ProtocolError(Exception):
@@ -42,6 +44,7 @@ class Offer(NamedTuple):
     hold_until_s: float | None = None
     shape_w: tuple[int, ...] = ()
     forced: bool = False
+    cause: str = ""
 
 
 class Profiles(NamedTuple):
@@ -69,12 +72,37 @@ class Round:
     cut: Floats | None = None
 
 
+class Places(NamedTuple):
+    """The arrays have a row for each place."""
+
+    of: Ints
+    headroom_w: Floats
+    surcharge_w: Floats | None
+    cut: Floats | None
+
+
+class Limit(NamedTuple):
+    free_w: tuple[int, ...]
+    weights: tuple[float, ...] = (1.0,) * WAYS
+
+
 @dataclass(frozen=True, slots=True)
 class Room:
-    free_w: tuple[float, ...]
+    limits: tuple[Limit, ...]
     queue_evs: int = 0
     queue_peak_w: int = 0
     queue_slots: int = 0
+    circuits: tuple[tuple[str, tuple[int, ...]], ...] = ()
+    wiring: tuple[tuple[str, str, str], ...] = ()
+
+    def is_sound(self) -> bool:
+        lengths = {len(free_w) for free_w, _ in self.limits}
+        return (
+            len(lengths) == 1
+            and lengths.pop() > 0
+            and all(len(own) == WAYS and all(0 <= w <= 2 for w in own) for _, own in self.limits)
+            and all(0 <= row < len(self.limits) for _, rows in self.circuits for row in rows)
+        )
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -91,6 +119,7 @@ class View:
     room: Room | None = None
     profiles: Profiles | None = None
     throttles: bool = True
+    places: Places | None = None
 
 
 class Terms(NamedTuple):
@@ -116,6 +145,8 @@ class Declaration(NamedTuple):
     offer_seen: int = 0
     left: bool = False
     throttle: Terms | None = None
+    circuit: str = ""
+    phases: str = ""
 
     @property
     def wants_energy(self) -> bool:

@@ -1,6 +1,7 @@
 """Between plain messages and protobuf. Decoding checks all that can be checked without state."""
 
 import math
+import sys
 from collections.abc import Sequence
 from functools import lru_cache, partial
 
@@ -15,7 +16,6 @@ from valleyfill_protos.messages import (
     GridFields,
     Offer,
     Reply,
-    Room,
     Round,
     Terms,
     Update,
@@ -24,8 +24,10 @@ from valleyfill_protos.messages import (
     shared,
 )
 from valleyfill_protos.profiles import decode_profiles, encode_profiles
+from valleyfill_protos.rooms import decode_places, decode_room, encode_places, encode_room
 from valleyfill_protos.v1 import transformer_pb2 as pb
 
+PLACES_CACHED = 32
 _VERDICTS = {verdict.value: verdict for verdict in Verdict}
 
 
@@ -39,11 +41,13 @@ def encode_view(view: View) -> bytes:
         ev_ids=view.ev_ids,
         accepted=view.accepted.tolist(),
         offers=map(encode_offer, view.offers),
-        room=_encode_room(view.room) if view.room else None,
+        room=encode_room(view.room) if view.room else None,
         throttles=view.throttles,
         profiles=encode_profiles(view.profiles) if view.profiles else None,
+        places=encode_places(view.places) if view.places else None,
     ).SerializeToString()
-    # Protobuf merges messages that are joined, so the round is serialised once for all gateways.
+    # Protobuf merges messages that are joined, so the round is serialised once for all gateways
+    # at one place.
     return own + _encode_round(view.round) if view.round else own
 
 
@@ -61,9 +65,12 @@ def decode_view(view: pb.View) -> View:
         view.ev_ids[:],
         accepted,
         tuple(map(decode_offer, view.offers)),
-        _decode_room(view.room, view.grid.slots) if view.HasField("room") else None,
+        decode_room(view.room, view.grid.slots) if view.HasField("room") else None,
         decode_profiles(view.profiles, len(accepted)) if view.HasField("profiles") else None,
         view.throttles,
+        decode_places(view.places, len(accepted), round_.grid[2])
+        if round_ and view.HasField("places")
+        else None,
     )
 
 
@@ -98,6 +105,7 @@ def encode_offer(offer: Offer) -> pb.Offer:
         hold_until_s=offer.hold_until_s,
         shape_w=offer.shape_w,
         forced=offer.forced,
+        cause=offer.cause,
     )
 
 
@@ -112,6 +120,7 @@ def decode_offer(offer: pb.Offer) -> Offer:
         checks.time(offer.hold_until_s) if offer.HasField("hold_until_s") else None,
         _decode_shape(offer.shape_w) if offer.shape_w else (),
         offer.forced,
+        offer.cause,
     )
 
 
@@ -128,6 +137,8 @@ def encode_declaration(declared: Declaration) -> pb.Vehicle:
         offer_seen=declared.offer_seen,
         left=declared.left,
         throttle=pb.Throttle(**declared.throttle._asdict()) if declared.throttle else None,
+        circuit=declared.circuit,
+        phases=declared.phases,
     )
 
 
@@ -138,6 +149,10 @@ def decode_declaration(declared: pb.Vehicle) -> Declaration:
     shape_w, throttled = _decode_shape(declared.shape_w), declared.HasField("throttle")
     check(not shape_w or 0 < max(shape_w) <= peak_w, "a shape is zero or above its peak")
     check(0 <= short_wh < math.inf, "short_wh is negative or not finite")
+    circuit, phases = declared.circuit, declared.phases
+    if circuit or phases:
+        longest = max(len(circuit.encode()), len(phases.encode()))
+        check(longest <= limits.MAX_ID_BYTES, "a circuit's name or its phases are too long")
     if throttled:
         check(bool(shape_w) == declared.HasField("start_s"), "a profile and its start go together")
         check(not declared.HasField("urgent_s"), "a throttled EV is never urgent")
@@ -153,6 +168,8 @@ def decode_declaration(declared: pb.Vehicle) -> Declaration:
         declared.offer_seen,
         declared.left,
         _decode_terms(declared.throttle, peak_w) if throttled else None,
+        sys.intern(circuit),
+        sys.intern(phases),
     )
 
 
@@ -187,20 +204,6 @@ def _decode_update(update: pb.Update) -> Update:
     return Update(update.sequence, declarations, clock)
 
 
-def _encode_room(room: Room) -> pb.Room:
-    return pb.Room(
-        free_w=room.free_w,
-        queue_evs=room.queue_evs,
-        queue_peak_w=room.queue_peak_w,
-        queue_slots=room.queue_slots,
-    )
-
-
-def _decode_room(room: pb.Room, slots: int) -> Room:
-    free_w = checks.per_slot(room.free_w, "free_w", slots)
-    return Room(tuple(free_w.tolist()), room.queue_evs, room.queue_peak_w, room.queue_slots)
-
-
 def _encode_answer(answer: Answer, message: pb.Answer) -> None:
     message.negotiation, message.round = answer.negotiation, answer.round
     message.starts.extend(answer.starts.tolist())
@@ -231,7 +234,7 @@ def _decode_answer(answer: pb.Answer) -> Answer:
     return Answer(answer.negotiation, answer.round, starts, stay, cheapest, *rest)
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=PLACES_CACHED)
 def _encode_round(round_: Round) -> bytes:
     message = pb.Round(
         negotiation=round_.negotiation,
@@ -252,7 +255,7 @@ def _encode_round(round_: Round) -> bytes:
     return pb.View(round=message).SerializeToString()
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=PLACES_CACHED)
 def _decode_round(data: bytes) -> Round:
     """Once for all the gateways of a process."""
     round_ = pb.Round.FromString(data)

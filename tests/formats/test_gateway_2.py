@@ -26,7 +26,11 @@ def holds(new, old):
 async def test_a_state_file_of_format_2_opens_whole(tmp_path):
     path, old = tmp_path / SAMPLE.name, json.loads(SAMPLE.read_text())
     shutil.copy(SAMPLE, path)
-    assert (old["version"], old["left"], old["setting"]["room"]["free_w"][8]) == (2, ["left"], 2e4)
+    assert (old["version"], old["left"], old["setting"]["room"]["limits"][0][0][8]) == (
+        2,
+        ["left"],
+        2e4,
+    )
     slow_h = 1 / 6  # As the gateway's clock was when it wrote the file.
     clock, written = clock_from(18 - slow_h), path.stat().st_ino
     async with connect(free_address(), state_file=path, clock=clock) as gateway:

@@ -31,7 +31,7 @@ def replay(case: Case, settings: Settings, on_progress: Callable[[float], None])
     """`on_progress` is given the share of the arrivals and departures that are done."""
     grid = case.grid
     rolling = Grid(grid.origin_s, grid.slot_s, ROLLING_S // grid.slot_s)
-    live = replace(settings, live=True, gather_s=0)
+    live = replace(settings, live=True, gather_s=0, tell_room=False)
     transformer = Transformer(live, rolling, case.forecast, grid.origin_s, secrets.randbits(64))
     street = Street(transformer, grid.origin_s, Random(settings.seed))
 

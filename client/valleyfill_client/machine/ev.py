@@ -9,14 +9,16 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from datetime import datetime
+from functools import lru_cache
 from random import Random
 from typing import Self
 
 from valleyfill_client.plan import Origin, Plan, Status
 from valleyfill_core.ev.spans import Span
 from valleyfill_core.grid import MAX_SLOTS, Grid
-from valleyfill_core.request import Request
+from valleyfill_core.request import MAX_ID_BYTES, Request
 from valleyfill_core.shape import Period, Window
+from valleyfill_core.wiring import Place
 from valleyfill_protos.messages import Charge, Declaration, Offer, Room, Round, Verdict
 
 PATIENCE_S = 60.0
@@ -63,6 +65,8 @@ class EvState(ABC):
     pinned: bool = False
     stepped_s: float = 0.0
     """How far the gateway's clock has been set on since the request's times were given."""
+    cause: str = ""
+    """Why it was refused, if not for lack of room."""
 
     @abstractmethod
     def copy(self) -> Self: ...
@@ -147,6 +151,12 @@ class EvState(ABC):
         if self.start_s is None:
             self.origin = Origin.TRANSFORMER
 
+    @property
+    def place(self) -> Place:
+        """As it is declared. What is cut off is of no network anyway."""
+        circuit, phases = self.request.circuit, self.request.phases
+        return _place(circuit or "", phases or "") if circuit or phases else _NOWHERE
+
     def has_begun(self, setting: Setting, now_s: float) -> bool:
         return self._on_clock(setting) and self.start_s is not None and self.start_s <= now_s
 
@@ -202,6 +212,7 @@ class EvState(ABC):
 
     def _accept(self, offer: Offer, setting: Setting, now_s: float) -> None:
         self.verdict, self.origin, self.hold_until_s = offer.verdict, Origin.TRANSFORMER, None
+        self.cause = offer.cause
         if offer.verdict == Verdict.UNPLACED and setting.live:
             self.hold_until_s = min(offer.hold_until_s or now_s, now_s + LONGEST_HOLD_S)
 
@@ -216,8 +227,9 @@ class EvState(ABC):
             status = _STATUS.get(self.verdict, Status.WAITING)
         hold_s = self.hold_until_s
         hold = None if hold_s is None else datetime.fromtimestamp(hold_s - offset_s, zone)
+        cause = self.cause if self.verdict == Verdict.UNPLACED else ""
         amounts = request.power_kw, energy_kwh, request.energy_kwh - energy_kwh
-        return Plan(request.ev_id, status, start, end, *amounts, self.origin, hold, profile)
+        return Plan(request.ev_id, status, start, end, *amounts, self.origin, hold, profile, cause)
 
     def _offset_s(self, setting: Setting) -> float:
         """The transformer's clock, less the gateway's as it was when the request was made."""
@@ -228,6 +240,14 @@ class EvState(ABC):
         return setting.live or self.origin != Origin.TRANSFORMER
 
 
+@lru_cache(maxsize=4096)
+def _place(*texts: str) -> Place:
+    return Place(
+        *(text.encode(errors="replace")[:MAX_ID_BYTES].decode(errors="ignore") for text in texts)
+    )
+
+
+_NOWHERE = Place()
 _STATUS: dict[Verdict | None, Status] = {
     Verdict.UNPLACED: Status.UNPLACED,
     Verdict.DROPPED: Status.DROPPED,

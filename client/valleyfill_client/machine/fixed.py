@@ -75,6 +75,9 @@ class FixedEv(EvState):
             self.pinned and self.start_s is not None,
             urgent_s,
             self.offer_seen,
+            False,
+            None,
+            *self.place,
         )
 
     def options(

@@ -366,6 +366,8 @@ class GatewayMachine:
                 self._end(ev_id, SupersededError(f"a newer connection has claimed {ev_id!r}"))
                 self._tell_left(ev_id)
         elif ev and current and ev.offer_seen != offer.number:
+            if offer.cause and offer.cause != ev.cause:
+                self.warnings.append(f"{ev_id!r} is unplaced: {offer.cause!r}")
             ev.consider(offer, self.setting, grid, now_s, self._random)
             self._touch(ev_id)
 

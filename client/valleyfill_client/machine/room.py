@@ -8,10 +8,12 @@ import numpy as np
 
 from valleyfill_client.machine.ev import EvState, Setting
 from valleyfill_client.plan import Origin
+from valleyfill_core import limits
 from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.series import DAY_S
 from valleyfill_core.shape import Period
+from valleyfill_core.wiring import PHASES, Place, phases_of, wired
 
 
 class KnownRoom:
@@ -23,12 +25,17 @@ class KnownRoom:
     def __init__(self, setting: Setting, now_s: float, evs: Sequence[EvState]) -> None:
         assert setting.room and setting.grid
         known, slot_s, self._setting = setting.room, setting.grid.slot_s, setting
-        self.grid = then = Grid(setting.room_origin_s, slot_s, len(known.free_w))
-        self._free_w: Floats = np.array(known.free_w, dtype=float)
+        self.grid = then = Grid(setting.room_origin_s, slot_s, len(known.limits[0].free_w))
+        self._free_w: Floats = np.array([limit.free_w for limit in known.limits], dtype=float).T
+        self._circuits = dict(known.circuits)
+        self._wiring = {ev_ids: Place(*place) for ev_ids, *place in known.wiring}
+        self._all_weights = np.array([limit.weights for limit in known.limits]).T
+        self._own_weights: dict[str, Floats] = {}
         granted = [ev for ev in evs if ev.origin == Origin.TRANSFORMER]
         for ev in granted:
             self.take(ev, self.held_by(ev))
-        _let_queue_in(self._free_w[1:], known.queue_evs, known.queue_peak_w, known.queue_slots)
+        queue = known.queue_evs, known.queue_peak_w, known.queue_slots
+        _let_queue_in(self._free_w[1:], self._weights_at(Place()), *queue)
         for ev in granted:
             self.release(ev, self.held_by(ev))
 
@@ -47,8 +54,8 @@ class KnownRoom:
         return twin
 
     def free_w(self, ev: EvState) -> Floats:
-        """What this EV could yet draw in each slot. It is to be read at once, and not changed."""
-        return self._free_w
+        """What this EV could yet draw in each slot."""
+        return limits.free_w(self._free_w, self._weights(ev))
 
     def held_by(self, ev: EvState) -> list[Period]:
         """The periods of the plan that it has."""
@@ -60,7 +67,7 @@ class KnownRoom:
 
     def take(self, ev: EvState, periods: Iterable[Period]) -> None:
         for first, end, watts in periods:
-            self._free_w[_slots(first, end)] -= watts
+            self._free_w[_slots(first, end)] -= watts * self._weights(ev)
 
     def release(self, ev: EvState, periods: Iterable[Period]) -> None:
         self.take(ev, ((first, end, -watts) for first, end, watts in periods))
@@ -69,6 +76,22 @@ class KnownRoom:
         if fits := self.fits(ev, periods):
             self.take(ev, periods)
         return fits
+
+    def _weights(self, ev: EvState) -> Floats:
+        ev_id = ev.request.ev_id
+        if ev_id not in self._own_weights:
+            self._own_weights[ev_id] = self._weights_at(wired(ev_id, ev.place, self._wiring))
+        return self._own_weights[ev_id]
+
+    def _weights_at(self, place: Place) -> Floats:
+        """What is not known of a place is taken at its worst."""
+        try:
+            weights: Floats = self._all_weights[PHASES.index(phases_of(place.phases))]
+        except ValueError:
+            weights = self._all_weights[0]
+        if place.circuit not in self._circuits:
+            return np.asarray(np.maximum(weights, self._all_weights[0]))
+        return np.asarray(weights * np.isin(np.arange(len(weights)), self._circuits[place.circuit]))
 
 
 def fitting(free_w: Floats, peak_w: int, slots: int) -> Ints:
@@ -81,10 +104,13 @@ def _slots(first: int, end: int) -> slice:
     return slice(max(0, first), max(0, end))
 
 
-def _let_queue_in(free_w: Floats, count: int, peak_w: int, slots: int) -> None:
+def _let_queue_in(rows_w: Floats, weights: Floats, count: int, peak_w: int, slots: int) -> None:
     """Other gateways' unplaced EVs take the earliest room, and every gateway reckons so."""
-    while count and peak_w and slots and len(starts := fitting(free_w, peak_w, slots)):
-        span = free_w[starts[0] : starts[0] + slots]
-        together = min(count, int(span.min() // peak_w))
-        span -= together * peak_w
+    while count and peak_w and slots:
+        free_w = limits.free_w(rows_w, weights)
+        if not len(starts := fitting(free_w, peak_w, slots)):
+            return
+        span = slice(starts[0], starts[0] + slots)
+        together = min(count, int(free_w[span].min() // peak_w))
+        rows_w[span] -= together * peak_w * weights
         count -= together

@@ -11,7 +11,7 @@ from valleyfill_core import draws
 from valleyfill_core.ev.fleet import Fleet
 from valleyfill_core.ragged import Ragged
 from valleyfill_core.signal import Signal
-from valleyfill_protos.messages import Answer, Declaration, Ints, Profiles, Round, View
+from valleyfill_protos.messages import Answer, Declaration, Profiles, Round, View
 
 SHORT_WORK = 400 * 96**2
 """EVs times slots squared: what takes a few hundredths of a second at the most."""
@@ -44,13 +44,14 @@ class Party:
     def answer(self, view: View, seed: int, probes: bool, wanted: Callable[[], bool]) -> Answer:
         round_ = view.round
         assert round_
-        headroom_w, surcharge_w, cut = (
-            None if row is None else row[None]
-            for row in (round_.headroom_w, round_.surcharge_w, round_.cut if probes else None)
+        rows = round_.headroom_w, round_.surcharge_w, round_.cut
+        own_rows = [None if row is None else row[None] for row in rows]
+        headroom_w, surcharge_w, cut = view.places[1:] if view.places else own_rows
+        rest = round_.probe if probes else None, round_.remark_4, round_.worth_w
+        signal = Signal(
+            round_.load_w, round_.crowd, headroom_w, surcharge_w, *rest, cut if probes else None
         )
-        rest = round_.probe if probes else None, round_.remark_4, round_.worth_w, cut
-        signal = Signal(round_.load_w, round_.crowd, headroom_w, surcharge_w, *rest)
-        self._fleet = self._fleet or self._gather(round_, view.accepted)
+        self._fleet = self._fleet or self._gather(round_, view)
         held = Ragged(*view.profiles) if view.profiles else None
         own = self._fleet.answer(signal, view.accepted, seed, wanted, held)
         profiles = (
@@ -60,13 +61,14 @@ class Party:
         answers = own.starts, own.stay, own.cheapest, profiles, own.gains, summed_w, own.in_cut
         return Answer(round_.negotiation, round_.number, *answers)
 
-    def _gather(self, round_: Round, accepted: Ints) -> Fleet:
+    def _gather(self, round_: Round, view: View) -> Fleet:
         evs, self._evs = self._evs, []
         options = [
             ev.options(self._setting, told, round_, start) if ev and told else None
-            for ev, told, start in zip(evs, self._told, accepted.tolist(), strict=True)
+            for ev, told, start in zip(evs, self._told, view.accepted.tolist(), strict=True)
         ]
-        return Fleet(self._ev_ids, options, round_.grid[2], 1 - round_.past)
+        places = view.places.of if view.places else None
+        return Fleet(self._ev_ids, options, round_.grid[2], 1 - round_.past, places)
 
 
 class Rounds:

@@ -57,6 +57,8 @@ class ThrottledEv(EvState):
             charge is not None and (is_fixed or not setting.throttles),
             offer_seen=self.offer_seen,
             throttle=self._terms(wanted_wh, lacking_wh),
+            circuit=self.place.circuit,
+            phases=self.place.phases,
         )
 
     def options(

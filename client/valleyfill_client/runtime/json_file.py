@@ -64,6 +64,8 @@ def _fits(value: object, kind: Any) -> bool:
         kinds = get_args(kind)
         kinds = kinds[:1] * len(value) if kinds[-1] is ... else kinds
         return len(value) == len(kinds) and all(map(_fits, value, kinds))
+    if isinstance(kind, type) and issubclass(kind, tuple):  # A named one.
+        return isinstance(value, kind) and all(map(_fits, value, kind.__annotations__.values()))
     if kind is float:
         return isinstance(value, int | float) and math.isfinite(value)
     return isinstance(value, kind)

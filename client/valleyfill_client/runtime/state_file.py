@@ -2,7 +2,7 @@
 
 import json
 import sys
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from valleyfill_client.runtime import json_file
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Curve, Request
 from valleyfill_protos.limits import MAX_POWER_W, MAX_TIME_S
-from valleyfill_protos.messages import Room, Verdict
+from valleyfill_protos.messages import Limit, Room, Verdict
 
 FORMAT = "valleyfill-gateway"
 FORMAT_VERSION = 2
@@ -83,9 +83,10 @@ class StateFile:
             setting = state["setting"]
             grid = setting["grid"] and Grid(**setting["grid"])
             if room := setting.get("room"):
-                room = Room(**room | {"free_w": tuple(room["free_w"])})
-                if not (grid and room.free_w):
-                    raise ValueError("the room has no slots")
+                room = Room(**{name: _frozen(value) for name, value in room.items()})
+                room = replace(room, limits=tuple(Limit(*limit) for limit in room.limits))
+                if not (grid and room.is_sound()):
+                    raise ValueError("the room makes no sense")
             left = state["left"]
             if not (isinstance(left, list) and all(isinstance(ev_id, str) for ev_id in left)):
                 raise TypeError(f"left is {left!r}")
@@ -149,3 +150,7 @@ def _are_sound(orders: Orders) -> bool:
 
 def _tuple(values: list[float] | None) -> tuple[float, ...] | None:
     return None if values is None else tuple(values)
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

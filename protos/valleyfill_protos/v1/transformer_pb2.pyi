@@ -111,6 +111,7 @@ class View(_message.Message):
     ROOM_FIELD_NUMBER: _builtins.int
     THROTTLES_FIELD_NUMBER: _builtins.int
     PROFILES_FIELD_NUMBER: _builtins.int
+    PLACES_FIELD_NUMBER: _builtins.int
     session: _builtins.str
     """Names the session. Every Reply repeats it."""
     sequence: _builtins.int
@@ -151,6 +152,10 @@ class View(_message.Message):
     def profiles(self) -> Global___Profiles:
         """For each throttled EV of ev_ids, the profile last accepted, from its accepted start on."""
 
+    @_builtins.property
+    def places(self) -> Global___Places:
+        """Where the EVs of ev_ids are at several places of a network. Round then has the worst of those."""
+
     def __init__(
         self,
         *,
@@ -166,16 +171,59 @@ class View(_message.Message):
         room: Global___Room | None = ...,
         throttles: _builtins.bool = ...,
         profiles: Global___Profiles | None = ...,
+        places: Global___Places | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_now_s", b"_now_s", "grid", b"grid", "now_s", b"now_s", "profiles", b"profiles", "room", b"room", "round", b"round"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_now_s", b"_now_s", "grid", b"grid", "now_s", b"now_s", "places", b"places", "profiles", b"profiles", "room", b"room", "round", b"round"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_now_s", b"_now_s", "accepted", b"accepted", "ev_ids", b"ev_ids", "grid", b"grid", "heard", b"heard", "now_s", b"now_s", "offers", b"offers", "profiles", b"profiles", "room", b"room", "round", b"round", "sequence", b"sequence", "session", b"session", "throttles", b"throttles"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_now_s", b"_now_s", "accepted", b"accepted", "ev_ids", b"ev_ids", "grid", b"grid", "heard", b"heard", "now_s", b"now_s", "offers", b"offers", "places", b"places", "profiles", b"profiles", "room", b"room", "round", b"round", "sequence", b"sequence", "session", b"session", "throttles", b"throttles"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__now_s: _TypeAlias = _typing.Literal["now_s"]  # noqa: Y015
     _WhichOneofArgType__now_s: _TypeAlias = _typing.Literal["_now_s", b"_now_s"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType__now_s) -> _WhichOneofReturnType__now_s | None: ...
 
 Global___View: _TypeAlias = View  # noqa: Y015
+
+@_typing.final
+class Places(_message.Message):
+    """The limits of a round, as they bear on each of some places. The arrays have one place after another."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    OF_FIELD_NUMBER: _builtins.int
+    HEADROOM_W_FIELD_NUMBER: _builtins.int
+    SURCHARGE_W_FIELD_NUMBER: _builtins.int
+    CUT_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def of(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each of View.ev_ids, the number of its place."""
+
+    @_builtins.property
+    def headroom_w(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """As in Round."""
+
+    @_builtins.property
+    def surcharge_w(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """As in Round."""
+
+    @_builtins.property
+    def cut(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """As in Round."""
+
+    def __init__(
+        self,
+        *,
+        of: _abc.Iterable[_builtins.int] | None = ...,
+        headroom_w: _abc.Iterable[_builtins.float] | None = ...,
+        surcharge_w: _abc.Iterable[_builtins.float] | None = ...,
+        cut: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cut", b"cut", "headroom_w", b"headroom_w", "of", b"of", "surcharge_w", b"surcharge_w"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Places: _TypeAlias = Places  # noqa: Y015
 
 @_typing.final
 class Profiles(_message.Message):
@@ -219,14 +267,16 @@ Global___Profiles: _TypeAlias = Profiles  # noqa: Y015
 
 @_typing.final
 class Room(_message.Message):
-    """What the limit leaves for the EVs of one gateway."""
+    """What the limits leave for the EVs of one gateway."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
-    FREE_W_FIELD_NUMBER: _builtins.int
+    LIMITS_FIELD_NUMBER: _builtins.int
     QUEUE_EVS_FIELD_NUMBER: _builtins.int
     QUEUE_PEAK_W_FIELD_NUMBER: _builtins.int
     QUEUE_SLOTS_FIELD_NUMBER: _builtins.int
+    CIRCUITS_FIELD_NUMBER: _builtins.int
+    WIRING_FIELD_NUMBER: _builtins.int
     queue_evs: _builtins.int
     """How many unplaced EVs of other gateways have a claim on it before this gateway's."""
     queue_peak_w: _builtins.int
@@ -234,24 +284,124 @@ class Room(_message.Message):
     queue_slots: _builtins.int
     """The mean length of their shapes."""
     @_builtins.property
-    def free_w(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """For each slot of View.grid: the limit, less the base load and the plans of other gateways."""
+    def limits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Limit]:
+        """The limits of the root, and of the circuits on which this gateway has had an EV. A last one
+        stands for all others, if there are any.
+        """
+
+    @_builtins.property
+    def circuits(self) -> _containers.RepeatedCompositeFieldContainer[Global___Circuit]:
+        """Those circuits. An EV that is on any other takes of every limit."""
+
+    @_builtins.property
+    def wiring(self) -> _containers.RepeatedCompositeFieldContainer[Global___Rule]:
+        """The rules of the network's wiring that could bear on this gateway."""
 
     def __init__(
         self,
         *,
-        free_w: _abc.Iterable[_builtins.float] | None = ...,
+        limits: _abc.Iterable[Global___Limit] | None = ...,
         queue_evs: _builtins.int = ...,
         queue_peak_w: _builtins.int = ...,
         queue_slots: _builtins.int = ...,
+        circuits: _abc.Iterable[Global___Circuit] | None = ...,
+        wiring: _abc.Iterable[Global___Rule] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["free_w", b"free_w", "queue_evs", b"queue_evs", "queue_peak_w", b"queue_peak_w", "queue_slots", b"queue_slots"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["circuits", b"circuits", "limits", b"limits", "queue_evs", b"queue_evs", "queue_peak_w", b"queue_peak_w", "queue_slots", b"queue_slots", "wiring", b"wiring"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Room: _TypeAlias = Room  # noqa: Y015
+
+@_typing.final
+class Limit(_message.Message):
+    """In each slot, the EVs' powers times their weights add up to no more than free_w."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FREE_W_FIELD_NUMBER: _builtins.int
+    WEIGHTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def free_w(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each slot of View.grid: what the base load and the plans of other gateways leave."""
+
+    @_builtins.property
+    def weights(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For an EV on unknown phases, L1, L2, L3, L1L2, L1L3, L2L3, L1L2L3, L1-L2, L1-L3 and L2-L3."""
+
+    def __init__(
+        self,
+        *,
+        free_w: _abc.Iterable[_builtins.int] | None = ...,
+        weights: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["free_w", b"free_w", "weights", b"weights"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Limit: _TypeAlias = Limit  # noqa: Y015
+
+@_typing.final
+class Circuit(_message.Message):
+    """One circuit of a network."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    LIMITS_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """The root is named twice, once by the empty name."""
+    @_builtins.property
+    def limits(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Which of Room.limits an EV on it takes of."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        limits: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["limits", b"limits", "name", b"name"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Circuit: _TypeAlias = Circuit  # noqa: Y015
+
+@_typing.final
+class Rule(_message.Message):
+    """Where some EVs are, whatever they say."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EV_IDS_FIELD_NUMBER: _builtins.int
+    CIRCUIT_FIELD_NUMBER: _builtins.int
+    PHASES_FIELD_NUMBER: _builtins.int
+    ev_ids: _builtins.str
+    """An id, or a prefix and a star. The longest that matches counts."""
+    circuit: _builtins.str
+    """Empty leaves it to the EV."""
+    phases: _builtins.str
+    """Likewise."""
+    def __init__(
+        self,
+        *,
+        ev_ids: _builtins.str = ...,
+        circuit: _builtins.str = ...,
+        phases: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["circuit", b"circuit", "ev_ids", b"ev_ids", "phases", b"phases"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Rule: _TypeAlias = Rule  # noqa: Y015
 
 @_typing.final
 class Grid(_message.Message):
@@ -285,7 +435,9 @@ Global___Grid: _TypeAlias = Grid  # noqa: Y015
 
 @_typing.final
 class Round(_message.Message):
-    """One iteration of a negotiation, the same for every gateway. Arrays have an entry for each slot."""
+    """One iteration of a negotiation. Arrays have an entry for each slot. It is the same for every
+    gateway, but on a network headroom_w, surcharge_w and cut are those of the gateway's own place.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -385,6 +537,7 @@ class Offer(_message.Message):
     HOLD_UNTIL_S_FIELD_NUMBER: _builtins.int
     SHAPE_W_FIELD_NUMBER: _builtins.int
     FORCED_FIELD_NUMBER: _builtins.int
+    CAUSE_FIELD_NUMBER: _builtins.int
     ev_id: _builtins.str
     """The EV."""
     revision: _builtins.int
@@ -399,6 +552,8 @@ class Offer(_message.Message):
     """For VERDICT_UNPLACED on a live transformer, how long to wait unless the hold is renewed."""
     forced: _builtins.bool
     """The EV's last profile broke a limit. If this offer stops it, that counts as no pause."""
+    cause: _builtins.str
+    """For VERDICT_UNPLACED, why, if that is not a lack of room."""
     @_builtins.property
     def shape_w(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """For a throttled EV, its profile from start_s on. It draws nothing from now until then."""
@@ -414,10 +569,11 @@ class Offer(_message.Message):
         hold_until_s: _builtins.float | None = ...,
         shape_w: _abc.Iterable[_builtins.int] | None = ...,
         forced: _builtins.bool = ...,
+        cause: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_hold_until_s", b"_hold_until_s", "_start_s", b"_start_s", "hold_until_s", b"hold_until_s", "start_s", b"start_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_hold_until_s", b"_hold_until_s", "_start_s", b"_start_s", "ev_id", b"ev_id", "forced", b"forced", "hold_until_s", b"hold_until_s", "number", b"number", "revision", b"revision", "shape_w", b"shape_w", "start_s", b"start_s", "verdict", b"verdict"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_hold_until_s", b"_hold_until_s", "_start_s", b"_start_s", "cause", b"cause", "ev_id", b"ev_id", "forced", b"forced", "hold_until_s", b"hold_until_s", "number", b"number", "revision", b"revision", "shape_w", b"shape_w", "start_s", b"start_s", "verdict", b"verdict"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__hold_until_s: _TypeAlias = _typing.Literal["hold_until_s"]  # noqa: Y015
     _WhichOneofArgType__hold_until_s: _TypeAlias = _typing.Literal["_hold_until_s", b"_hold_until_s"]  # noqa: Y015
@@ -545,6 +701,8 @@ class Vehicle(_message.Message):
     OFFER_SEEN_FIELD_NUMBER: _builtins.int
     LEFT_FIELD_NUMBER: _builtins.int
     THROTTLE_FIELD_NUMBER: _builtins.int
+    CIRCUIT_FIELD_NUMBER: _builtins.int
+    PHASES_FIELD_NUMBER: _builtins.int
     ev_id: _builtins.str
     """The EV's identity, which outlives any connection: 1 to 128 bytes."""
     revision: _builtins.int
@@ -563,6 +721,10 @@ class Vehicle(_message.Message):
     """The newest Offer.number that the EV has taken or declined; start_s tells which."""
     left: _builtins.bool
     """The EV has gone. Only ev_id counts."""
+    circuit: _builtins.str
+    """The circuit that it hangs on: up to 128 bytes. Without a network, it counts for nothing."""
+    phases: _builtins.str
+    """Likewise, the lines that it draws from, such as L2, L1L2L3 or L1-L2."""
     @_builtins.property
     def shape_w(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The mean power in each slot from its start. Empty for a charge without energy.
@@ -587,10 +749,12 @@ class Vehicle(_message.Message):
         offer_seen: _builtins.int = ...,
         left: _builtins.bool = ...,
         throttle: Global___Throttle | None = ...,
+        circuit: _builtins.str = ...,
+        phases: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_start_s", b"_start_s", "_urgent_s", b"_urgent_s", "start_s", b"start_s", "throttle", b"throttle", "urgent_s", b"urgent_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_start_s", b"_start_s", "_urgent_s", b"_urgent_s", "ev_id", b"ev_id", "left", b"left", "offer_seen", b"offer_seen", "peak_w", b"peak_w", "pinned", b"pinned", "revision", b"revision", "shape_w", b"shape_w", "short_wh", b"short_wh", "start_s", b"start_s", "throttle", b"throttle", "urgent_s", b"urgent_s"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_start_s", b"_start_s", "_urgent_s", b"_urgent_s", "circuit", b"circuit", "ev_id", b"ev_id", "left", b"left", "offer_seen", b"offer_seen", "peak_w", b"peak_w", "phases", b"phases", "pinned", b"pinned", "revision", b"revision", "shape_w", b"shape_w", "short_wh", b"short_wh", "start_s", b"start_s", "throttle", b"throttle", "urgent_s", b"urgent_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__start_s: _TypeAlias = _typing.Literal["start_s"]  # noqa: Y015
     _WhichOneofArgType__start_s: _TypeAlias = _typing.Literal["_start_s", b"_start_s"]  # noqa: Y015

@@ -12,7 +12,7 @@ from collections import deque
 from valleyfill_core import draws
 from valleyfill_protos.messages import Reply, Verdict
 from valleyfill_server.machine.arrivals import Arrivals
-from valleyfill_server.machine.commit import Commit
+from valleyfill_server.machine.commit import Choice, Commit
 from valleyfill_server.machine.forecast import Forecast
 from valleyfill_server.machine.ledger import Ledger
 from valleyfill_server.machine.movers import Movers
@@ -155,7 +155,7 @@ class Agenda:
         elif self._unchecked:
             self._unchecked = False
             movers = Movers(self._settings, ledger, now_s)
-            if movers.overloaded.any() and any(map(movers.must_move, self._available())):
+            if ledger.overload_w().any() and any(map(movers.must_move, self._available())):
                 self.plan_soon(now_s)
         else:
             settled = self.outcome and not self._roster.unacknowledged and not self._resumed
@@ -190,6 +190,10 @@ class Agenda:
             if ev.offer is None and not ev.declared.wants_energy:
                 roster.offer(ev, Verdict.GRANTED)
         movers = list(filter(Movers(settings, ledger, now_s).may_move, self._available()))
+        if astray := {ev for ev in movers if outlook.network and ledger.fault(ev.declared)}:
+            refused = [Choice(ev, ev.declared, None) for ev in movers if ev in astray]
+            Commit(refused, roster, settings).advance(ledger, now_s)
+            movers = [ev for ev in movers if ev not in astray]
         if not movers and (settings.live or self.outcome):
             return
         self.negotiations += 1
@@ -202,7 +206,7 @@ class Agenda:
             roster,
             movers,
             forecast,
-            outlook,
+            ledger,
             self._arrivals.expected_w(outlook.grid) if expecting else 0.0,
             now_s,
             settled=settings.live and not (self._has_news or any(map(_is_new, movers))),

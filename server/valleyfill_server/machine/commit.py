@@ -7,6 +7,7 @@ that room therefore waits for the acknowledgement, and is given up if that does 
 Throttled EVs may each wait for the other. Then they first get what fits, which frees the rest.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from valleyfill_core.grid import Grid
 from valleyfill_core.transformer.trim import fitted_w
 from valleyfill_protos.messages import Charge, Declaration, Verdict
 from valleyfill_server.machine import footprint
-from valleyfill_server.machine.ledger import Ledger
+from valleyfill_server.machine.ledger import Headroom, Ledger
 from valleyfill_server.machine.roster import EvRecord, Roster
 from valleyfill_server.machine.settings import Settings
 
@@ -53,6 +54,7 @@ class Commit:
         self._open = [c for c in choices if c.charge != (c.declared.start_s, c.declared.shape_w)]
         self._moved: list[EvRecord] = []
         self._has_lowered = False
+        self._fault: Callable[[Declaration], str] = lambda _: ""
         self.deadline_s = 0.0
         self.overtaken = False
         """Whether time has passed some choice by, so that its EV needs another negotiation."""
@@ -67,20 +69,20 @@ class Commit:
             self._moved.pop()
         if self._moved and now_s < self.deadline_s:
             return False
-        grid, headroom_w = ledger.outlook.grid, self.grant(ledger, now_s)
-        if headroom_w is not None and self._open:
+        headroom = self.grant(ledger, now_s)
+        if headroom.is_limited and self._open:
             if not (self._moved or self._has_lowered):
-                self._lower_first(headroom_w, grid, now_s)
+                self._lower_first(headroom, now_s)
             if self._moved:
                 self.deadline_s = now_s + self._settings.round_timeout_s
                 return False
         for choice in self._open:
-            self._refuse(choice, headroom_w, grid, now_s)
+            self._refuse(choice, headroom, now_s)
         return True
 
-    def grant(self, ledger: Ledger, now_s: float) -> Floats | None:
+    def grant(self, ledger: Ledger, now_s: float) -> Headroom:
         """Offer each plan that fits. Gives what the limit then leaves."""
-        grid, headroom_w = ledger.outlook.grid, ledger.headroom_w()
+        grid, headroom, self._fault = ledger.outlook.grid, Headroom(ledger), ledger.fault
         choices, self._open, self._moved = self._open, [], []
         for choice in choices:
             ev, charge = choice.ev, choice.charge
@@ -97,11 +99,11 @@ class Commit:
                 timely, charge = self._in_time(choice, grid, now_s)
                 if not timely:
                     continue
-            if charge and _reserve(ev, charge, headroom_w, grid):
+            if charge and _reserve(ev, charge, headroom):
                 self._offer(choice, charge, grid, now_s, choice.forced)
             else:
                 self._open.append(choice)
-        return headroom_w
+        return headroom
 
     def _in_time(self, choice: Choice, grid: Grid, now_s: float) -> tuple[bool, Charge | None]:
         """Whether a start can still be offered, and as what."""
@@ -128,32 +130,36 @@ class Commit:
             self._roster.offer(ev, Verdict.GRANTED, charge, forced=forced)
         else:
             hold_until_s = now_s + hold_s(grid) if self._settings.live else None
-            self._roster.offer(ev, Verdict.UNPLACED, None, hold_until_s, forced)
+            self._roster.offer(
+                ev, Verdict.UNPLACED, None, hold_until_s, forced, self._fault(ev.declared)
+            )
 
-    def _lower_first(self, headroom_w: Floats, grid: Grid, now_s: float) -> None:
+    def _lower_first(self, headroom: Headroom, now_s: float) -> None:
         """Those that give up some room do so, and take for now only what is free."""
-        self._has_lowered = True
+        self._has_lowered, grid = True, headroom.grid
         for choice in self._open:
             ev, charge = choice.ev, choice.charge
             if not (choice.declared.throttle and charge and ev.acknowledged):
                 continue
             held_w = _held_w(ev, grid)
             if (_drawn_w(ev, charge, grid) < held_w).any():
-                part = _fitted(ev, charge, held_w, held_w + np.maximum(0, headroom_w), grid)
-                headroom_w -= np.maximum(0, _drawn_w(ev, part, grid) - held_w)
+                part = _fitted(
+                    ev, charge, held_w, held_w + np.maximum(0, headroom.free_w(ev)), grid
+                )
+                headroom.take(ev, np.maximum(0, _drawn_w(ev, part, grid) - held_w))
                 self._offer(choice, part, grid, now_s, forced=False)
 
-    def _refuse(self, choice: Choice, headroom_w: Floats | None, grid: Grid, now_s: float) -> None:
-        ev, live = choice.ev, self._settings.live
+    def _refuse(self, choice: Choice, headroom: Headroom, now_s: float) -> None:
+        ev, live, grid = choice.ev, self._settings.live, headroom.grid
         if choice.declared.throttle and (choice.charge or ev.possible_charges()):
-            if headroom_w is None or self._settle_for_less(choice, headroom_w, grid, now_s):
+            if self._settle_for_less(choice, headroom, now_s):
                 return
         elif choice.declared.start_s is not None:
             # It keeps the start that it has, unless the limit has fallen below that.
             held_w = _held_w(ev, grid)
-            if headroom_w is None or (headroom_w * held_w).min() >= 0:
+            if (headroom.free_w(ev) * held_w).min() >= 0:
                 return
-            headroom_w += held_w
+            headroom.take(ev, -held_w)
         elif self.slow and choice.charge:
             self.overtaken = True  # Others took its room meanwhile, and there may be more.
             return
@@ -167,20 +173,20 @@ class Commit:
         hold_until_s = now_s + hold_s(grid) if live else None
         held_until_s = ev.offer.hold_until_s if ev.offer and ev.refusal else None
         if not (held_until_s and hold_until_s and held_until_s > hold_until_s - grid.slot_s / 2):
-            self._roster.offer(ev, Verdict.UNPLACED, hold_until_s=hold_until_s)
+            self._roster.offer(
+                ev, Verdict.UNPLACED, None, hold_until_s, cause=self._fault(ev.declared)
+            )
 
-    def _settle_for_less(
-        self, choice: Choice, headroom_w: Floats, grid: Grid, now_s: float
-    ) -> bool:
+    def _settle_for_less(self, choice: Choice, headroom: Headroom, now_s: float) -> bool:
         """A profile did not get all its room. True unless that leaves its EV without any plan."""
-        ev = choice.ev
+        ev, grid = choice.ev, headroom.grid
         if ev.possible_charges() or not choice.charge:
             self.overtaken |= not self.slow  # A slow one would only be passed again.
             return True
         self.overtaken = True
         nothing_w = np.zeros(grid.slots)
-        if part := _fitted(ev, choice.charge, nothing_w, np.maximum(0, headroom_w), grid):
-            headroom_w -= _drawn_w(ev, part, grid)
+        if part := _fitted(ev, choice.charge, nothing_w, np.maximum(0, headroom.free_w(ev)), grid):
+            headroom.take(ev, _drawn_w(ev, part, grid))
             self._offer(choice, part, grid, now_s, choice.forced)
         return part is not None
 
@@ -200,15 +206,16 @@ def _held_w(ev: EvRecord, grid: Grid) -> Floats:
     return footprint.per_slot(footprint.drawn(ev.declared, ev.possible_charges(), grid), grid)
 
 
-def _reserve(ev: EvRecord, charge: Charge, headroom_w: Floats | None, grid: Grid) -> bool:
+def _reserve(ev: EvRecord, charge: Charge, headroom: Headroom) -> bool:
     """Take what a plan adds out of the headroom, if it all fits. One that adds nothing does."""
-    if headroom_w is None:
+    if not headroom.is_limited:
         return True
+    grid = headroom.grid
     wanted_w = _drawn_w(ev, charge, grid)
     added_w = np.maximum(0, wanted_w - _held_w(ev, grid)) if ev.charge else wanted_w
-    if ((headroom_w - added_w) * wanted_w).min() < 0 and added_w.any():
+    if ((headroom.free_w(ev) - added_w) * wanted_w).min() < 0 and added_w.any():
         return False
-    headroom_w -= added_w
+    headroom.take(ev, added_w)
     return True
 
 

@@ -83,16 +83,6 @@ def load_w(evs: Iterable[EvRecord], grid: Grid) -> Floats:
     return Shapes(shapes).load_w(np.array(starts, dtype=np.int64), grid.slots)
 
 
-def reserved_w(evs: Iterable[EvRecord], grid: Grid) -> Floats:
-    """Their load as the limit counts it."""
-    steps_w = [0] * (grid.slots + 1)
-    for ev in evs:
-        for first, end, watts in drawn(ev.declared, ev.possible_charges(), grid):
-            steps_w[first] += watts
-            steps_w[end] -= watts
-    return np.cumsum(steps_w[:-1], dtype=float)
-
-
 def mean_kw(evs: Iterable[EvRecord], grid: Grid) -> float:
     """The energy that these EVs ask for, as a mean load over the horizon."""
     asked = (

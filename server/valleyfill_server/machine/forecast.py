@@ -1,6 +1,6 @@
 """What the transformer expects of the hours ahead, and what that comes to on a slot grid."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
 from typing import Literal, get_args
@@ -10,8 +10,9 @@ import numpy as np
 from valleyfill_core.arrays import Floats
 from valleyfill_core.cost import Cost, Quadratic, haste_tilt_kw, price_tilt_kw
 from valleyfill_core.grid import Grid
-from valleyfill_core.limits import Limits
 from valleyfill_core.series import Daily, Series
+from valleyfill_core.transformer.network import Network
+from valleyfill_core.transformer.ratings import Ratings
 from valleyfill_server.machine.layers import Layer, Layers, Source
 
 Part = Literal["base", "limit", "target", "prices"]
@@ -33,6 +34,9 @@ class Outlook:
     prices: Floats | None = None
     guessed: tuple[Part, ...] = ()
     """The parts that do not cover the grid, and whose last day stands in."""
+    network: Network | None = None
+    own_kw: Mapping[str, Floats] = field(default_factory=dict)
+    """The base load by the circuit that it hangs on. Slots down, and the three lines across."""
 
     def room_w(self) -> Floats | None:
         """The whole watts between the base load and the limit. Negative where there are none."""
@@ -40,8 +44,9 @@ class Outlook:
             return None
         return np.floor((np.minimum(self.limit_kw, MAX_VALUE) - self.base_kw) * 1000 + 1e-4)
 
-    def limits(self) -> Limits | None:
-        return None if (room_w := self.room_w()) is None else Limits.total(room_w)
+    def ratings(self, in_use: Collection[str] = ()) -> Ratings:
+        """`in_use` has the phases from which EVs draw."""
+        return Ratings(self.room_w(), self.network, self.own_kw, in_use)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +62,7 @@ class Forecast:
     layers: Mapping[Part, Layers] = field(default_factory=dict)
     """On a live transformer: each part with what it replaced, and with an operator's series."""
     goal: Goal = "flat"
+    network: Network | None = None
 
     def __post_init__(self) -> None:
         for part, series in self.parts.items():
@@ -98,8 +104,21 @@ class Forecast:
             if stood_in.any():
                 guessed.append(part)
         limit, target, prices = values.get("limit"), values.get("target"), values.get("prices")
-        guessed.sort(key=PARTS.index)
-        return Outlook(grid, values["base"], limit, target, prices, tuple(guessed))
+        base_kw, own_kw = values["base"], dict[str, Floats]()
+        if network := self.network:
+            for name, loads in network.loads.items():
+                lines = [
+                    Layers((Layer(load, Source()),)).on(grid, self.zone, False) for load in loads
+                ]
+                own_kw[name] = np.array([kw for kw, _ in lines]).T * np.ones(3) * (len(lines) / 3)
+                if name != network.root and any(stood_in.any() for _, stood_in in lines):
+                    guessed.append("base")
+            spread_kw = own_kw.pop(network.root, np.zeros((grid.slots, 3)))
+            spread_kw += (base_kw - spread_kw.sum(axis=1))[:, None] / 3
+            base_kw = base_kw + sum(load_kw.sum(axis=1) for load_kw in own_kw.values())
+            own_kw[network.root] = spread_kw
+        parts = tuple(part for part in PARTS if part in guessed)
+        return Outlook(grid, base_kw, limit, target, prices, parts, network, own_kw)
 
     def cost(self, outlook: Outlook, ev_mean_kw: float) -> Cost:
         """The objective, for EVs whose energy comes to this mean load over the horizon."""

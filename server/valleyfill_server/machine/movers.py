@@ -15,7 +15,6 @@ class Movers:
     def __init__(self, settings: Settings, ledger: Ledger, now_s: float) -> None:
         self._live, self._ledger, self._grid = settings.live, ledger, ledger.outlook.grid
         self._earliest_s, self._expecting = now_s + settings.lead_s, settings.expect_arrivals
-        self.overloaded = ledger.overload_w() > 0
 
     def may_move(self, ev: EvRecord) -> bool:
         if not self._live:
@@ -26,11 +25,11 @@ class Movers:
             return self._is_adjustable(ev)
         # A start between two slots can't be kept in a negotiation, so only the limit moves it.
         on_grid = footprint.slot_of(ev.declared, self._grid) >= 0
-        return self._is_free(ev) and (on_grid or self._ledger.covers_any(ev, self.overloaded))
+        return self._is_free(ev) and (on_grid or self._ledger.overloads(ev))
 
     def must_move(self, ev: EvRecord) -> bool:
         """Whether its plan has a part in breaking the limit, and can still be changed."""
-        return self._ledger.covers_any(ev, self.overloaded) and self.may_move(ev)
+        return self._ledger.overloads(ev) and self.may_move(ev)
 
     def has_last_chance(self, ev: EvRecord) -> bool:
         """Whether it is about to be past moving, or to stop while it still lacks energy."""

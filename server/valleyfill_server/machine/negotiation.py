@@ -17,12 +17,15 @@ from valleyfill_core.transformer.certificate import Certificate
 from valleyfill_core.transformer.dsc import Dsc, escape_probability
 from valleyfill_core.transformer.guarded import Guarded
 from valleyfill_core.transformer.shed import enforce, shed
-from valleyfill_protos.messages import Answer, Profiles, ProtocolError, Round
+from valleyfill_core.wiring import Place
+from valleyfill_protos.messages import Answer, Places, Profiles, ProtocolError, Round
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.barrier import Barrier
+from valleyfill_server.machine.call import Call
 from valleyfill_server.machine.commit import Choice, stands
 from valleyfill_server.machine.entries import Ballot, Entries
-from valleyfill_server.machine.forecast import Forecast, Outlook
+from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.ledger import Ledger
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.machine.roster import EvRecord, Roster, Session
 from valleyfill_server.machine.settings import Settings
@@ -45,12 +48,13 @@ class Negotiation:
         roster: Roster,
         movers: list[EvRecord],
         forecast: Forecast,
-        outlook: Outlook,
+        ledger: Ledger,
         expected_w: Floats | float,
         now_s: float,
         settled: bool = False,
     ) -> None:
         self._name, self._seed, self._settings, self._roster = name, seed, settings, roster
+        outlook = ledger.outlook
         self._grid = grid = outlook.grid
         # Rows go by id, so that neither the order of arrival nor the gateways affect the result.
         self._evs = sorted(movers, key=lambda ev: ev.declared.ev_id)
@@ -62,13 +66,18 @@ class Negotiation:
         moving = set(movers)
         others = [ev for ev in roster.evs.values() if ev not in moving]
         self._fixed = sum(ev.start_s is not None for ev in others)
-        limits = None
-        if (room_w := outlook.room_w()) is not None:
-            limits = Limits.total(np.maximum(0, room_w - footprint.reserved_w(others, grid)))
+        self._places, limits = _limits(ledger, self._evs, entries.shapes.peaks_w)
         cost = forecast.cost(outlook, footprint.mean_kw(roster.evs.values(), grid))
         base_w = outlook.base_kw * 1000 + footprint.load_w(others, grid) + expected_w
         self._book = book = Book(
-            entries.shapes, base_w, cost, limits, entries.held, entries.throttles, 1 - entries.past
+            entries.shapes,
+            base_w,
+            cost,
+            limits,
+            entries.held,
+            entries.throttles,
+            1 - entries.past,
+            self._places,
         )
         self._forced = entries.throttled & book.overloading()
 
@@ -96,6 +105,9 @@ class Negotiation:
             self.barrier.give_chance(session)
         self._seat()
         self._begin_round(now_s)
+
+    def asked(self, seat: Seat) -> tuple[Round, Places | None]:
+        return self._call.at(self._places[seat.rows])
 
     def accepted(self, seat: Seat) -> tuple[Ints, Profiles | None]:
         plans, throttled = self._book.plans, self._entries.throttled[seat.rows]
@@ -233,7 +245,6 @@ class Negotiation:
 
     def _begin_round(self, now_s: float) -> None:
         number, signal, grid = len(self.records) + 1, self._method.signal(), self._grid
-        own = signal.at(0)
         cut = self._ceiling.cut(self._method.surcharge) if self._ceiling else None
         self.round = Round(
             self._name,
@@ -242,15 +253,26 @@ class Negotiation:
             self._entries.earliest,
             signal.load_w,
             signal.crowd,
-            own.headroom_w,
-            own.surcharge_w,
+            None,
+            None,
             self._certificate.probe,
             signal.remark_4,
             None if self._settings.seed is None else draws.derive(self._seed, number),
             signal.worth_w,
             self._entries.past,
-            None if cut is None else cut[0],
         )
+        self._call = Call(self.round, signal.headroom_w, signal.surcharge_w, cut)
         self._ballot = Ballot(self._entries, self._book.starts)
         self._began_s = now_s
         self.barrier.begin(self.seats, now_s)
+
+
+def _limits(ledger: Ledger, evs: list[EvRecord], peaks_w: Floats) -> tuple[Ints, Limits | None]:
+    """The number of each EV's place, and what the limits leave these EVs."""
+    numbers: dict[Place, int] = {}
+    of = [numbers.setdefault(ledger.place(ev.declared), len(numbers)) for ev in evs]
+    places = np.array(of, dtype=np.int64)
+    if (headroom_w := ledger.headroom_w(without=evs)) is None:
+        return places, None
+    most_w = dict(zip(numbers, np.bincount(places, peaks_w).tolist(), strict=True))
+    return places, ledger.ratings.limits(headroom_w, most_w)

@@ -41,6 +41,9 @@ class Session:
     pace_s: float = 0.0
     """How long it takes over a round, once it has been late for one."""
     clock: Clock | None = None
+    circuits: set[str] = field(default_factory=set)
+    rules: set[str] = field(default_factory=set)
+    """The circuits that it has had an EV on, and the rules of the wiring that placed them."""
 
 
 @dataclass(eq=False, slots=True)
@@ -174,11 +177,12 @@ class Roster:
         charge: Charge | None = None,
         hold_until_s: float | None = None,
         forced: bool = False,
+        cause: str = "",
     ) -> None:
         declared, ev_id = ev.declared, ev.declared.ev_id
         self.issued += 1
         start_s, shape_w = charge or (None, ())
-        terms = start_s, hold_until_s, shape_w if declared.throttle else (), forced
+        terms = start_s, hold_until_s, shape_w if declared.throttle else (), forced, cause
         ev.offer = Offer(ev_id, declared.revision, self.issued, verdict, *terms)
         self.unsaved.add(ev_id)
         self._post(ev)
@@ -288,6 +292,7 @@ class Roster:
                 raise OverLimitError(f"{count:,} {what}; the limit is {limit:,}")
 
 
-def _kind(declared: Declaration) -> tuple[tuple[int, ...], int] | None:
+def _kind(declared: Declaration) -> tuple[object, ...]:
     """What an offer is for, besides the revision. A throttled EV's shape is up to the offers."""
-    return None if declared.throttle else (declared.shape_w, declared.peak_w)
+    shape = None if declared.throttle else (declared.shape_w, declared.peak_w)
+    return shape, declared.circuit, declared.phases

@@ -28,6 +28,8 @@ class Settings:
     lead_s: float = 300.0
     """An EV this close to its start is no longer moved."""
     expect_arrivals: bool = True
+    tell_room: bool = True
+    """Gateways that can't lose their link have no use for it."""
 
     @property
     def most_rounds(self) -> int:

@@ -17,11 +17,12 @@ survives a crash.
 import math
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily, Series
+from valleyfill_core.transformer.network import Network
 from valleyfill_protos.limits import EVS_PER_MESSAGE
 from valleyfill_protos.messages import Charge, Reply, View
 from valleyfill_server.machine.agenda import Agenda
@@ -142,6 +143,10 @@ class Transformer:
         if self.forecast.layers[part].digest != before:
             self.agenda.plan_soon(now_s)
 
+    def set_network(self, network: Network, now_s: float) -> None:
+        self._take(replace(self.forecast, network=network))
+        self.agenda.plan_soon(now_s)
+
     def set_ordered(self, parts: Mapping[Part, tuple[Series, float]], now_s: float) -> None:
         """Take an operator's series, each with its end: all of them, or raise `ValueError`."""
         forecast = self.forecast
@@ -224,9 +229,10 @@ class Transformer:
         offers = tuple(islice(stored, EVS_PER_MESSAGE))
         if negotiation := self.agenda.expecting(session):
             seat = negotiation.seats[session]
-            starts, profiles = negotiation.accepted(seat)
-            return View(*head, negotiation.round, seat.ev_ids, starts, offers, profiles=profiles)
-        return View(*head, offers=offers, room=self.ledger.room_for(session) if live else None)
+            (round_, places), (starts, held) = negotiation.asked(seat), negotiation.accepted(seat)
+            return View(*head, round_, seat.ev_ids, starts, offers, profiles=held, places=places)
+        room = self.ledger.room_for(session) if live and self.settings.tell_room else None
+        return View(*head, offers=offers, room=room)
 
     def _take(self, forecast: Forecast) -> None:
         for part, layers in forecast.layers.items():
@@ -262,9 +268,7 @@ class Transformer:
         if seen == self._seen or not self.settings.live:
             return
         self.agenda.check_limit()
-        if any(
-            ledger.outlook.limit_kw is not None for ledger, _ in (seen or self._seen, self._seen)
-        ):
+        if self.settings.tell_room and (self.ledger.is_limited or (seen and seen[0].is_limited)):
             rest_s = TELL_ROOM_S + TELL_EACH_ROOM_S * len(self.roster.sessions)
             self._tell_room_s = max(now_s, self._told_room_s + rest_s)
 

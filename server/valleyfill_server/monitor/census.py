@@ -28,7 +28,7 @@ class Census:
 
     def __init__(self, ledger: Ledger, now_s: float | None) -> None:
         self.outlook, self._now_s = ledger.outlook, now_s
-        self.overload_w = ledger.overload_w().copy()
+        self.overload_w = ledger.overload_w().max(axis=1, initial=0)
         self.evs = dict.fromkeys(STATES, 0)
         self.curtailed: Curtailed | None = None
         """None while no EV is throttled."""

@@ -54,8 +54,9 @@ class Evening(Street):
 
     def counted_kw(self, hour):
         grid = self.transformer.outlook.grid
-        reserved_w = footprint.reserved_w(self.transformer.roster.evs.values(), grid)
-        return reserved_w[grid.floor(at(hour).timestamp())] / 1000
+        slot, evs = grid.floor(at(hour).timestamp()), self.transformer.roster.evs.values()
+        drawn = (footprint.drawn(ev.declared, ev.possible_charges(), grid) for ev in evs)
+        return sum(footprint.per_slot(periods, grid)[slot] for periods in drawn) / 1000
 
 
 def dip(begin, end):

@@ -1,0 +1,131 @@
+"""From a site's ratings to rows of weights, which is all that a negotiation knows of limits.
+
+A rating in kW is one row. One in amperes bounds a phasor's length, which is a circle. The EVs can
+reach only an arc of that, and chords of the arc stand in for it. Where they all draw in phase with
+the base load, the arc is a point, and one row is exact.
+
+No weight is negative. A car that would relieve a line is not counted on, for it may stop.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from valleyfill_core.arrays import Floats, Ints
+from valleyfill_core.limits import Limits
+from valleyfill_core.transformer.network import ANGLES, GAUGES, MIXES, SHARES, Network, Phasors
+from valleyfill_core.wiring import PHASES, Place
+
+CHORD = math.radians(12)
+"""The widest that one is. Its middle gives away 0.55% of the rating."""
+GRAIN = 2.0**-20
+"""Weights are multiples of this, so that sums of whole watts stay exact."""
+
+
+class Row(NamedTuple):
+    circuit: str | None
+    """None for the limit on the total, which bounds every place."""
+    gauge: str
+    """One of `GAUGES`, or empty for a rating in kW."""
+    weights: Floats
+    """For each of `PHASES`."""
+    room_w: Floats
+    """Negative where the base load alone is over the rating."""
+
+
+class Ratings:
+    """The rows hold for every place, and are tight for the phases that are `in_use`."""
+
+    def __init__(
+        self,
+        total_room_w: Floats | None,
+        network: Network | None = None,
+        own_kw: Mapping[str, Floats] | None = None,
+        in_use: Collection[str] = (),
+    ) -> None:
+        self.network, ones = network, np.ones(len(PHASES))
+        self.rows = [] if total_room_w is None else [Row(None, "", ones, total_room_w)]
+        if network and own_kw:
+            used = [PHASES.index(phases) for phases in in_use]
+            for name, load_kw in network.carried_kw(own_kw).items():
+                self.rows += _rows(network, name, load_kw * 1000, used)
+        self.room_w = np.array([row.room_w for row in self.rows]).T
+        """Slots down, and rows across."""
+        self._weights: dict[Place, Floats] = {}
+
+    def weights(self, place: Place) -> Floats:
+        """On each row. Not to be changed."""
+        if place not in self._weights:
+            feeders = {None, *(self.network.feeders(place.circuit) if self.network else ())}
+            column = PHASES.index(place.phases)
+            weights = [row.weights[column] * (row.circuit in feeders) for row in self.rows]
+            self._weights[place] = np.array(weights)
+        return self._weights[place]
+
+    def taken_w(self, drawn_w: Mapping[Place, Floats]) -> Floats | float:
+        if not drawn_w:
+            return 0.0
+        weights = np.array([self.weights(place) for place in drawn_w])
+        return np.asarray(np.array([*drawn_w.values()]).T @ weights)
+
+    def limits(self, headroom_w: Floats, most_w: Mapping[Place, float]) -> Limits | None:
+        """For EVs at these places, who together can draw so much at each.
+
+        Rows that they could never fill are left out, unless there is only one.
+        """
+        weights = np.array([self.weights(place) for place in most_w] or [0 * headroom_w[0]])
+        room_w, rows = np.maximum(0, headroom_w), [0]
+        if len(self.rows) > 1:
+            needed_w = np.array([*most_w.values()] or [0]) @ weights
+            rows = np.flatnonzero(needed_w > room_w.min(axis=0)).tolist() or rows
+        return Limits(room_w[:, rows], weights[:, rows])
+
+    def tightest(self, headroom_w: Floats, place: Place, slots: Ints) -> Row | None:
+        """The row that most often leaves a place the least, in these slots."""
+        rows = np.flatnonzero(weights := self.weights(place))
+        if not (len(rows) and len(slots)):
+            return None
+        least = (headroom_w[slots][:, rows] / weights[rows]).argmin(axis=1)
+        return self.rows[int(rows[np.bincount(least).argmax()])]
+
+
+def _rows(network: Network, name: str, base_w: Floats, used: list[int]) -> Iterator[Row]:
+    circuit = network.circuits[name]
+    if circuit.kw is not None:
+        yield Row(name, "", np.ones(len(PHASES)), _whole(circuit.kw * 1000 - base_w.sum(axis=1)))
+    if circuit.amps is not None:
+        for gauge, mix in zip(GAUGES[: circuit.gauges], MIXES, strict=False):
+            rating_w, own = circuit.amps * network.voltage_v, mix @ ANGLES
+            turn = np.conj(own) / abs(own)  # So that a balanced load has the angle 0.
+            chords = _chords(base_w * ANGLES @ mix * turn, SHARES @ mix * turn, rating_w, used)
+            yield from (Row(name, gauge, weights, room_w) for weights, room_w in chords)
+
+
+def _chords(
+    base_w: Phasors, shares: Phasors, rating_w: float, used: list[int]
+) -> Iterator[tuple[Floats, Floats]]:
+    """Of  |base + Σ share · power| ≤ rating."""
+    angles, sizes = np.angle(shares), np.abs(shares).round(12)
+    drawing = [angles[column] for column in used if sizes[column]] or [0.0]
+    lowest, highest = min(drawing), max(drawing)
+    # Where the outermost of them lead from the base load to the circle.
+    aside = [(base_w * np.exp(-1j * angle)).imag / rating_w for angle in (lowest, highest)]
+    begin = lowest + math.asin(np.clip(aside[0].min(), -1, 1))
+    end = highest + math.asin(np.clip(aside[1].max(), -1, 1))
+    count = max(1, math.ceil((end - begin) / CHORD - 1e-6))
+    width, is_covered = (end - begin) / count, (angles > lowest - 1e-6) & (angles < highest + 1e-6)
+    reach_w = rating_w * math.cos(width / 2)
+    for middle in begin + width * (np.arange(count) + 0.5):
+        # For any other phases, the triangle inequality holds.
+        weights = sizes * np.where(is_covered, np.maximum(0, np.cos(angles - middle)), 1)
+        room_w = _whole(reach_w - (base_w * np.exp(-1j * middle)).real)
+        # Feed-in can break a rating too.
+        over = np.abs(base_w) > reach_w + 1e-4
+        room_w[over] = np.minimum(0, _whole(rating_w - np.abs(base_w[over])))
+        yield np.floor(weights / GRAIN + 1e-3) * GRAIN, room_w
+
+
+def _whole(watts: Floats) -> Floats:
+    return np.floor(watts + 1e-4)
