@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -146,7 +147,7 @@ class Ledger:
         self._own_w.pop(session, None)
 
     def _loads(self) -> dict[Place, Floats]:
-        return defaultdict(lambda: np.zeros(self.outlook.grid.slots))
+        return defaultdict(partial(np.zeros, self.outlook.grid.slots))
 
     def _follow(self) -> None:
         changed, version = self._roster.changed, self._version
