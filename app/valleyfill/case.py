@@ -13,10 +13,12 @@ from valleyfill.inputs import (
     FleetFile,
     FleetOptions,
     InvalidRow,
+    NetworkFile,
     SeriesFile,
     TimeOptions,
     choose_horizon,
     read_fleet,
+    read_network,
     read_series,
     request_keywords,
 )
@@ -25,6 +27,8 @@ from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
 from valleyfill_core.series import Daily, Series
 from valleyfill_core.shape import overlaps
+from valleyfill_core.transformer.network import Network
+from valleyfill_core.wiring import rule_for
 from valleyfill_server.machine.forecast import Forecast, Goal, Part
 
 log = logging.getLogger(__name__)
@@ -39,6 +43,7 @@ class Sources:
     price_weight: float = 0.5
     goal: Goal = "flat"
     fleet: Path | None = None
+    network: Path | None = None
     start: datetime | None = None
     hours: float | None = None
     slot_minutes: int = 15
@@ -55,23 +60,33 @@ class Sources:
 
     def read(self, part: Part) -> SeriesFile:
         options = self.base_options if part == "base" else BaseOptions()
-        file = read_series(self.files[part], part, self.times, options)
+        by_phase = part == "base" and self.network is not None
+        file = read_series(self.files[part], part, self.times, options, by_phase)
         log.info("%s", file.understood)
         return file
 
-    def read_fleet(self) -> FleetFile | None:
+    def read_network(self) -> NetworkFile | None:
+        if self.network is None:
+            return None
+        file = read_network(self.network)
+        log.info("%s", file.understood)
+        return file
+
+    def read_fleet(self, network: Network | None = None) -> FleetFile | None:
         if self.fleet is None:
             return None
-        file = read_fleet(self.fleet, self.times, self.fleet_options)
+        file = read_fleet(self.fleet, self.times, self.fleet_options, network)
         log.info("%s", file.understood)
         return file
 
-    def forecast(self, files: dict[Part, SeriesFile]) -> Forecast:
+    def forecast(self, files: dict[Part, SeriesFile], network: Network | None = None) -> Forecast:
         parts: dict[Part, Series | Daily] = {part: file.series for part, file in files.items()}
         if self.limit_kw is not None:
             parts["limit"] = Daily.constant(self.limit_kw)
+        base = files["base"]
+        network = network and with_root_phases(network, base.phases)
         try:
-            return Forecast(parts, self.price_weight, files["base"].zone, goal=self.goal)
+            return Forecast(parts, self.price_weight, base.zone, goal=self.goal, network=network)
         except ValueError as error:
             names = ", ".join(file.name for file in files.values())
             raise InputError(f"{error}; check the values and units in {names}") from None
@@ -103,16 +118,21 @@ class Case:
 def read_case(sources: Sources, replay: bool = False) -> Case:
     """With neither a base load nor a fleet, the case is the built-in example."""
     files = {part: sources.read(part) for part in sources.files}
-    fleet = sources.read_fleet()
+    site = sources.read_network()
+    fleet = sources.read_fleet(site.network if site else None)
     if "base" not in files:
         if fleet:
             raise InputError("a fleet needs the load of its street too: give it with --base FILE")
         files["base"], fleet = _example(sources)
-    return make_case(sources, files, fleet, replay)
+    return make_case(sources, files, fleet, replay, site)
 
 
 def make_case(
-    sources: Sources, files: dict[Part, SeriesFile], fleet: FleetFile | None, replay: bool = False
+    sources: Sources,
+    files: dict[Part, SeriesFile],
+    fleet: FleetFile | None,
+    replay: bool = False,
+    site: NetworkFile | None = None,
 ) -> Case:
     requests = fleet.requests if fleet else []
     grid, warnings = choose_horizon(
@@ -121,15 +141,29 @@ def make_case(
     warnings += sources.warnings
     for file in files.values():
         warnings += file.on(grid)[1]
+    network, remarks = site.on(grid, sources.times) if site else (None, [])
+    warnings += remarks
     if fleet is None:
-        return Case(grid, sources.forecast(files), warnings=warnings)
+        return Case(grid, sources.forecast(files, network), warnings=warnings)
+    if network:  # A car that comes back is renamed, and keeps the rule for its id.
+        rules = network.wiring
+        again = {
+            new: rules[key] for new, old in fleet.renamed.items() if (key := rule_for(old, rules))
+        }
+        network = replace(network, wiring={**rules, **again})
     inside = [request for request in requests if overlaps(request, grid)]
     invalid = [row for row in fleet.invalid if may_overlap(row, grid)]
     outside = len(requests) - len(inside) + len(fleet.invalid) - len(invalid)
     warnings += fleet.warnings_for(invalid)
     if outside and not inside:
         warnings.append(f"no EV of {fleet.name} is in the horizon; move it with --start")
-    return Case(grid, sources.forecast(files), inside, invalid, outside, warnings)
+    return Case(grid, sources.forecast(files, network), inside, invalid, outside, warnings)
+
+
+def with_root_phases(network: Network, phases: tuple[Series | Daily, ...]) -> Network:
+    """With these phases of --base, or with none."""
+    loads = {**network.loads, network.root: phases}
+    return replace(network, loads={name: lines for name, lines in loads.items() if lines})
 
 
 def may_overlap(row: InvalidRow, grid: Grid) -> bool:

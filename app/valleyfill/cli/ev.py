@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 @option("--deadline", required=True, metavar="TIME", help="When it must be done.")
 @option("--energy-kwh", required=True, type=Number(0), help="What it needs.")
 @option("--power-kw", required=True, type=POSITIVE, help="What it draws, at most.")
+@option("--circuit", metavar="NAME", help="On a network: the circuit that it hangs on.")
+@option("--phases", metavar="LINES", help="On a network: such as L2, L1L2L3 or L1-L2.")
 @options.throttling
 @options.times
 @options.as_json
@@ -35,6 +37,8 @@ def ev(
     deadline: str,
     energy_kwh: float,
     power_kw: float,
+    circuit: str | None,
+    phases: str | None,
     throttling: dict[str, float],
     times: TimeOptions,
     as_json: bool,
@@ -48,7 +52,9 @@ def ev(
     for warning in [] if keywords else flags.unused_throttling():
         log.warning("%s", warning)
     try:
-        request = Request(ev_id, *stay, energy_kwh, power_kw, **keywords)
+        request = Request(
+            ev_id, *stay, energy_kwh, power_kw, circuit=circuit, phases=phases, **keywords
+        )
     except ValueError as error:
         raise InputError(str(error)) from None
     (plan,) = process.run(plan_gateway(server, [request]))
@@ -59,13 +65,14 @@ def ev(
         )
     row = schedule_row(plan, times.zone or stay[0].tzinfo or UTC, throttled=bool(keywords))
     if as_json:
-        click.echo(json.dumps(row))
+        click.echo(json.dumps(row | ({"cause": plan.cause} if plan.cause else {})))
     else:
         when = f" from {row['start']} to {row['end']}" if plan.start else ""
         short = f", {plan.short_kwh:.2f} kWh short" if plan.short_kwh >= 0.005 else ""
         power = f"{'up to ' if keywords else ''}{plan.power_kw:g} kW"
         charge = f"{plan.energy_kwh:.2f} kWh at {power}{when}{short}"
-        click.echo(f"{printable(ev_id)}: {plan.status}, {charge}")
+        cause = f": {printable(plan.cause)}" if plan.cause else ""
+        click.echo(f"{printable(ev_id)}: {plan.status}, {charge}{cause}")
         for entry in row.get("profile", ()):
             click.echo(f"  {entry['time']}  {entry['kw']:g} kW")
     return exit_code([plan])

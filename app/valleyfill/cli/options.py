@@ -164,6 +164,7 @@ fleet = stack(
     option("--power-kw", type=POSITIVE, help="For rows that give no power."),
     throttling,
 )
+network = option("--network", type=FILE, metavar="FILE", help="The circuits and their ratings.")
 objective = stack(
     option("--limit-kw", metavar="NUMBER|FILE", help="The most total load."),
     option("--target", type=FILE, metavar="FILE", help="A total load to track."),
@@ -218,7 +219,7 @@ def server_or_fallback(server: str, tls: Path | None, insecure: bool) -> Any:
 
 
 def sources(*groups: Decorator) -> Decorator:
-    """Any of `base`, `fleet` and `objective`, with the flags for times, as `sources`."""
+    """Any of `base`, `fleet`, `objective` and `network`, with the flags for times, as `sources`."""
     return stack(*groups, times, group("sources")(_sources))
 
 
@@ -241,6 +242,7 @@ def _sources(
     prices: Path | None = None,
     price_weight: float = 0.5,
     goal: Any = "flat",
+    network: Path | None = None,
 ) -> "Sources":
     from valleyfill.case import Sources
 
@@ -252,6 +254,7 @@ def _sources(
         price_weight=price_weight,
         goal=goal,
         fleet=fleet,
+        network=network,
         start=None if start is None else time_of("--start", start, times),
         hours=hours,
         slot_minutes=slot_minutes,

@@ -15,7 +15,7 @@ from valleyfill_server.machine.settings import Settings
 
 
 @click.command()
-@options.sources(options.base, options.fleet, options.objective)
+@options.sources(options.base, options.fleet, options.objective, options.network)
 @options.settings
 @options.gateways
 @options.out

@@ -47,7 +47,7 @@ def _choose_log_format(_: click.Context, __: click.Parameter, log_format: str) -
 
 
 @click.command()
-@options.sources(options.base, options.objective)
+@options.sources(options.base, options.objective, options.network)
 @options.settings
 @_site
 @option("--round-timeout", type=POSITIVE, default=Settings.round_timeout_s, help="In seconds.")

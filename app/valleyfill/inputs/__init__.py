@@ -1,6 +1,6 @@
 """Reads the user's files and time flags into the values of `valleyfill_core`.
 
-Every file takes one path. `tables` turns its bytes into a header and rows, `times` and `quantity`
+Every table takes one path. `tables` turns its bytes into a header and rows, `times` and `quantity`
 pick the columns, and `cells` reads what is in them. `series` and `fleet` then give the columns
 their meaning. Whatever is wrong is raised as an `InputError`.
 
@@ -14,6 +14,8 @@ from valleyfill.inputs.fleet.reader import InvalidRow as InvalidRow
 from valleyfill.inputs.fleet.reader import read_fleet as read_fleet
 from valleyfill.inputs.fleet.reader import read_fleet_by_transformer as read_fleet_by_transformer
 from valleyfill.inputs.horizon import choose_horizon as choose_horizon
+from valleyfill.inputs.network import NetworkFile as NetworkFile
+from valleyfill.inputs.network import read_network as read_network
 from valleyfill.inputs.series.reader import SeriesFile as SeriesFile
 from valleyfill.inputs.series.reader import read_series as read_series
 from valleyfill.inputs.series.reader import read_series_by_transformer as read_series_by_transformer

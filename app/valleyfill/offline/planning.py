@@ -1,16 +1,20 @@
 """Plan one horizon in memory: the same negotiation as over gRPC, with no sockets or files."""
 
+import logging
 import math
 import secrets
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from os import PathLike
+from pathlib import Path
 from random import Random
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from valleyfill.errors import InputError
 from valleyfill.offline.virtual import Street
 from valleyfill.result import Result, result_of
 from valleyfill_client.plan import Plan
@@ -20,9 +24,13 @@ from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.request import Request
 from valleyfill_core.series import Daily, Series
 from valleyfill_core.shape import overlaps
+from valleyfill_core.transformer.network import Network
+from valleyfill_core.wiring import Place
 from valleyfill_server.machine.forecast import GOALS, Forecast, Goal, Part
 from valleyfill_server.machine.settings import METHODS, Method, Settings
 from valleyfill_server.machine.transformer import Transformer
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +67,13 @@ def plan(
     price_weight: float = 0.5,
     cost: Cost | None = None,
     goal: Goal = "flat",
+    network: str | PathLike[str] | None = None,
 ) -> Schedule:
     """Find a plan for each request, over the slots of `base_kw`, which begin at `start`.
 
     The limit, the target and the prices are each one number, or one for each slot. A `cost`
-    replaces the built-in objective. Raises `ValueError` for input that can't be used.
+    replaces the built-in objective. `network` is the path of a network file, on whose root
+    `base_kw` hangs. Raises `ValueError` for input that can't be used.
     """
     base, requests = np.asarray(base_kw, dtype=float), list(requests)
     repeated = [i for i, n in Counter(request.ev_id for request in requests).items() if n > 1]
@@ -87,7 +97,8 @@ def plan(
     given: dict[Part, ArrayLike | None]
     given = {"base": base, "limit": limit_kw, "target": target_kw, "prices": prices}
     parts = {part: _series(part, v, grid) for part, v in given.items() if v is not None}
-    forecast = Forecast(parts, price_weight, custom_cost=cost, goal=goal)
+    site = None if network is None else _network(Path(network), grid, start, requests)
+    forecast = Forecast(parts, price_weight, custom_cost=cost, goal=goal, network=site)
     result = negotiate(Settings(method=method, rounds=rounds, seed=seed), grid, forecast, requests)
     return Schedule(
         {plan.ev_id: plan for plan in result.plans},
@@ -113,6 +124,24 @@ def negotiate(
     street.run_until()
     result = result_of(transformer, list(street.plans(inside)), inside)
     return replace(result, outside=len(requests) - len(inside))
+
+
+def _network(path: Path, grid: Grid, start: datetime, requests: Sequence[Request]) -> Network:
+    # Other callers are spared the import of the readers.
+    from valleyfill.inputs import TimeOptions, read_network
+
+    try:
+        network, warnings = read_network(path).on(grid, TimeOptions(start.tzinfo))
+    except InputError as error:
+        raise ValueError(str(error)) from None
+    for warning in warnings:
+        log.warning("%s", warning)
+    for request in requests:
+        try:
+            network.place(request.ev_id, Place(request.circuit or "", request.phases or ""))
+        except ValueError as error:
+            raise ValueError(f"EV {request.ev_id!r}: {error}") from None
+    return network
 
 
 def _series(part: Part, values: ArrayLike, grid: Grid) -> Series | Daily:

@@ -167,6 +167,12 @@ def _purpose(case: Case) -> str:
     parts = outlook.base_kw, outlook.limit_kw, outlook.target_kw, outlook.prices
     text = "".join("-" if p is None else ",".join(f"{value:.6g}" for value in p) for p in parts)
     text += "" if case.forecast.goal == "flat" else case.forecast.goal
+    if network := outlook.network:
+        text += repr(
+            (network.voltage_v, *sorted(network.circuits.items()), *sorted(network.wiring.items()))
+        )
+        for name, load_kw in sorted(outlook.own_kw.items()):
+            text += name + ",".join(f"{value:.6g}" for value in load_kw.flat)
     start = datetime.fromtimestamp(grid.origin_s, UTC).isoformat()
     digest = hashlib.sha256(text.encode()).hexdigest()[:8]
     return f"{grid.slots} slots of {grid.slot_s} s from {start} with forecast {digest}"

@@ -14,6 +14,7 @@ from valleyfill.inputs.tables.transformers import TRANSFORMER
 from valleyfill.inputs.times.columns import ARRIVAL, DEPARTURE, Moment, find_moments
 from valleyfill.inputs.wording import first_few, quote
 from valleyfill_core.request import THROTTLE_RANGES
+from valleyfill_core.wiring import Place
 
 FLEET_FIELDS = (
     "ev_id",
@@ -24,6 +25,7 @@ FLEET_FIELDS = (
     "curve",
     "transformer",
     *THROTTLE_RANGES,
+    *Place._fields,
 )
 
 # Best first. A user or a charge point may charge two cars at once, so neither names an EV.
@@ -52,6 +54,8 @@ class FleetColumns:
     transformer: Column | None
     throttling: dict[str, Column]
     """By field. These are never guessed: a file of the user's may have a "Priority" of its own."""
+    place: dict[str, Column]
+    """The circuit and the phases, likewise."""
 
 
 def fleet_columns(table: Table, options: FleetOptions) -> FleetColumns:
@@ -105,6 +109,8 @@ def _columns(table: Table, options: FleetOptions, reserved: Collection[str]) -> 
         curve=pick("curve", named("curve|curvefile|curvepath|powercurve")),
         transformer=pick("transformer", named(TRANSFORMER)),
         throttling=throttling,
+        place={column.header: column for column in free if column.header in Place._fields}
+        | {field: chosen[field][0] for field in Place._fields if field in chosen},
     )
     if not (columns.energy or columns.curve):
         raise _no_column(table, "energy_kwh")

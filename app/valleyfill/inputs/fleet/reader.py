@@ -1,8 +1,8 @@
 """Reads a list of charges into requests, and sets aside the rows that can't be used."""
 
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from valleyfill.inputs.cells.units import KW, KWH
 from valleyfill.inputs.fleet.amounts import Amount
 from valleyfill.inputs.fleet.columns import fleet_columns
 from valleyfill.inputs.fleet.curve import read_curve
+from valleyfill.inputs.fleet.places import Places
 from valleyfill.inputs.fleet.stays import Stays
 from valleyfill.inputs.fleet.throttling import Throttling
 from valleyfill.inputs.settings import FleetOptions, TimeOptions
@@ -19,6 +20,7 @@ from valleyfill.inputs.tables.table import read_table
 from valleyfill.inputs.tables.transformers import refuse_several, rows_by_transformer
 from valleyfill.inputs.wording import count, first_few, quote
 from valleyfill_core.request import Curve, Request
+from valleyfill_core.transformer.network import Network
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +46,8 @@ class FleetFile:
     remarks: list[str]
     """The warnings that are not about invalid rows."""
     row_noun: str = "line"
+    renamed: Mapping[str, str] = field(default_factory=dict)
+    """For each later stay of a car that comes back, the id that the file has."""
 
     @property
     def warnings(self) -> list[str]:
@@ -57,9 +61,12 @@ class FleetFile:
 
 
 def read_fleet(
-    path: Path | str, time_options: TimeOptions, fleet_options: FleetOptions
+    path: Path | str,
+    time_options: TimeOptions,
+    fleet_options: FleetOptions,
+    network: Network | None = None,
 ) -> FleetFile:
-    charges = _Charges(Path(path), time_options, fleet_options)
+    charges = _Charges(Path(path), time_options, fleet_options, network)
     table = charges.table
     refuse_several(table, charges.columns.transformer)
     return charges.fleet(range(len(table.lines)), table.name)
@@ -80,13 +87,20 @@ def read_fleet_by_transformer(
 class _Charges:
     """The columns of a fleet file, each read whole."""
 
-    def __init__(self, path: Path, time_options: TimeOptions, options: FleetOptions) -> None:
+    def __init__(
+        self,
+        path: Path,
+        time_options: TimeOptions,
+        options: FleetOptions,
+        network: Network | None = None,
+    ) -> None:
         self.folder, self.time_options = path.parent, time_options
         self.default_kw = options.power_kw
         self.table = table = read_table(path)
         self.columns = columns = fleet_columns(table, options)
         self.throttling = Throttling(table, columns.throttling, options)
-        self.remarks = [*table.warnings, *self.throttling.remarks()]
+        self.places = Places(table, columns.place, network)
+        self.remarks = [*table.warnings, *self.throttling.remarks(), *self.places.remarks()]
         self.curves: dict[str, Curve | str] = {}
         self.energy = Amount.read(table, columns.energy, KWH) if columns.energy else None
         self.power = Amount.read(table, columns.power, KW) if columns.power else None
@@ -131,6 +145,7 @@ class _Charges:
             f"{name}: {self._understood()}; {count(len(rows), 'row')}",
             remarks,
             self.table.row_noun,
+            {new: old for old, new in zip(typed, ids, strict=True) if old != new},
         )
 
     def _understood(self) -> str:
@@ -144,7 +159,7 @@ class _Charges:
             f"power {', else '.join(powers) or 'from the curves'}",
         ]
         parts += [f"curve {columns.curve}"] if columns.curve else []
-        return "; ".join([*parts, *self.throttling.understood()])
+        return "; ".join([*parts, *self.throttling.understood(), *self.places.understood()])
 
     def _id(self, row: int) -> str:
         typed = self.columns.ev_id.cells[row] if self.columns.ev_id else ""
@@ -168,7 +183,8 @@ class _Charges:
                 raise ValueError("it gives no energy")
             if power_kw is None:
                 raise ValueError("it gives no power (--power-kw supplies one)")
-            return Request(ev_id, plug_in, deadline, energy_kwh, power_kw, curve, **throttling)
+            keywords = throttling | self.places.of(row, self._id(row))
+            return Request(ev_id, plug_in, deadline, energy_kwh, power_kw, curve, **keywords)
         except ValueError as error:
             return InvalidRow(ev_id, self.table.lines[row], str(error), plug_in, deadline)
 

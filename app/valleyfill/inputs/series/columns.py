@@ -12,7 +12,8 @@ from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.times.columns import Moment, find_moments
 from valleyfill.inputs.wording import quote, quote_all
 
-Kind = Literal["base", "target", "limit", "prices"]
+Kind = Literal["base", "load", "target", "limit", "prices"]
+"""A "load" is that of an inner circuit. It is read like the base, but has no flags."""
 
 _LOAD = (
     r"\w*load|\w*last|demand|power|consumption|usage|energy|\w*verbrauch|\w*leistung|forbruk"
@@ -84,7 +85,7 @@ def value_columns(table: Table, kind: Kind, taken: list[str]) -> list[Column]:
         amounts = [c for c in amounts if not c.is_price and (c.unit or not c.says(_OTHER_QUANTITY))]
         likely, clean_names = [c for c in amounts if c.unit or c.says(_LOAD)], {"kw", kind}
         # Beside "Solar (kW)", a column "Feeder 3" may well be the load.
-        if kind == "base" and not any(c.says(_LOAD) or c.words in UNITS for c in likely):
+        if kind in ("base", "load") and not any(c.says(_LOAD) or c.words in UNITS for c in likely):
             likely = []
     # A header that occurs twice leaves as much doubt as two that differ.
     clean = [c for c in numeric if c.header.partition(" #")[0] in clean_names - {"base"}]

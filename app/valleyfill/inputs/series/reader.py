@@ -1,7 +1,7 @@
 """Reads a base load, target, limit or prices, and says which of its faults touch a horizon."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from pathlib import Path
 
@@ -9,7 +9,8 @@ import numpy as np
 
 from valleyfill.errors import InputError
 from valleyfill.inputs.series.columns import Kind, unfold_days
-from valleyfill.inputs.series.readings import Fault, Readings, take_readings
+from valleyfill.inputs.series.phases import summed
+from valleyfill.inputs.series.readings import Fault, Readings, take_lines
 from valleyfill.inputs.series.tracing import trace
 from valleyfill.inputs.settings import BaseOptions, TimeOptions
 from valleyfill.inputs.tables.table import read_table
@@ -40,6 +41,13 @@ class SeriesFile:
     faults: tuple[Fault, ...] = ()
     remarks: tuple[str, ...] = ()
     """Warnings that hold for any horizon."""
+    phases: tuple[Series | Daily, ...] = ()
+    """Of a load that was read line by line."""
+
+    @property
+    def lines(self) -> tuple[Series | Daily, ...]:
+        """As a network takes a load."""
+        return self.phases or (self.series,)
 
     @property
     def warnings(self) -> list[str]:
@@ -53,8 +61,10 @@ class SeriesFile:
             if fault.outcome == "open":
                 raise InputError(f"{self.name}, {fault.text}")
         values = self.series.on(grid)
-        if isinstance(self.series, Series) and np.isnan(values).any():
-            first, last = (instant(edge, self.zone) for edge in self.series.edges_s[[0, -1]])
+        for series in (self.series, *self.phases):
+            if isinstance(series, Daily) or not np.isnan(series.on(grid)).any():
+                continue
+            first, last = (instant(edge, self.zone) for edge in series.edges_s[[0, -1]])
             empty = "".join(f" ({fault.text})" for fault in faults if fault.outcome == "cut off")
             raise InputError(
                 f"{self.name} covers {first} to {last}{empty}, but the horizon runs from "
@@ -74,12 +84,17 @@ class SeriesFile:
 
 
 def read_series(
-    path: Path | str, kind: Kind, time_options: TimeOptions, base_options: BaseOptions = _NO_OPTIONS
+    path: Path | str,
+    kind: Kind,
+    time_options: TimeOptions,
+    base_options: BaseOptions = _NO_OPTIONS,
+    by_phase: bool = False,
 ) -> SeriesFile:
+    """`by_phase` is for a network, which needs a load's phases even beside its total."""
     table = unfold_days(read_table(Path(path)))
     refuse_several(table, table.named(TRANSFORMER))
-    readings = take_readings(table, kind, time_options, base_options)
-    return _series_file(readings, np.arange(len(table.lines)), table.name)
+    total, phases = take_lines(table, kind, time_options, base_options, by_phase)
+    return _series_file(total, phases, np.arange(len(table.lines)), table.name)
 
 
 def read_series_by_transformer(
@@ -88,19 +103,40 @@ def read_series_by_transformer(
     """A transformer whose rows can't be used fails alone, when its `on` is called."""
     table = unfold_days(read_table(Path(path)))
     groups = rows_by_transformer(table, table.named(TRANSFORMER))
-    readings = take_readings(table, kind, time_options, base_options)
+    total, phases = take_lines(table, kind, time_options, base_options, by_phase=False)
     files = {}
     for transformer, rows in groups.items():
         name = f"{table.name}, transformer {quote(transformer)}"
         try:
-            files[transformer] = _series_file(readings, rows, name)
+            files[transformer] = _series_file(total, phases, rows, name)
         except InputError as error:
             fault = Fault(-math.inf, math.inf, "open", str(error).removeprefix(f"{table.name}, "))
             files[transformer] = SeriesFile(name, Daily.constant(math.nan), faults=(fault,))
     return files
 
 
-def _series_file(readings: Readings, rows: Ints, name: str) -> SeriesFile:
+def _series_file(
+    total: Readings | None, phases: list[Readings], rows: Ints, name: str
+) -> SeriesFile:
+    files = [_column_file(readings, rows, name) for readings in filter(None, [total, *phases])]
+    if not phases:
+        return files[0]
+    lines = tuple(file.series for file in files[-3:])
+    series = files[0].series if total else summed(lines)
+    if np.isnan(series.values).all():
+        raise InputError(f"{name} has no time for which all three phases have a value")
+    others = " and ".join(str(each.quantity.column) for each in phases[0 if total else 1 :])
+    return replace(
+        files[0],
+        series=series,
+        phases=lines,
+        understood=f"{files[0].understood}; {'by phase' if total else 'plus'} {others}",
+        faults=tuple(dict.fromkeys(fault for file in files for fault in file.faults)),
+        remarks=tuple(dict.fromkeys(remark for file in files for remark in file.remarks)),
+    )
+
+
+def _column_file(readings: Readings, rows: Ints, name: str) -> SeriesFile:
     traced = trace(readings, rows)
     understood = f"{name}: {readings.understood}; {count(len(rows), 'row')}, {traced.extent}"
     remarks = (*readings.remarks, *traced.remarks)

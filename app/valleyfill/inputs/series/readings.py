@@ -1,6 +1,6 @@
 """Reads the cells of a series, with all that must be decided for the file as a whole."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from typing import Literal, NamedTuple
 
@@ -9,7 +9,8 @@ import numpy as np
 from valleyfill.errors import InputError
 from valleyfill.inputs.cells.units import KW, KWH, UNITS, Unit
 from valleyfill.inputs.quantity import Quantity, read_quantity
-from valleyfill.inputs.series.columns import Kind, time_columns, value_column
+from valleyfill.inputs.series.columns import Kind, time_columns, value_column, value_columns
+from valleyfill.inputs.series.phases import is_phase, phase_columns
 from valleyfill.inputs.settings import BaseOptions, TimeOptions
 from valleyfill.inputs.tables.headers import Column
 from valleyfill.inputs.tables.table import Table
@@ -78,10 +79,8 @@ def take_readings(
         day_s = ends[0].day_s + (np.nan if end.borrows_date else 0)
         lengths = stated_lengths_s(times, Times(day_s, ends[0].clock_s, ends[0].offset_s))
 
-    taken = [header for moment in [*moments, *find_moments(table)] for header in moment.headers]
-    taken += [transformers.header] if transformers else []
     if options.column is None:
-        quantity = read_quantity(table, value_column(table, kind, taken))
+        quantity = read_quantity(table, value_column(table, kind, _taken(table, moments)))
     else:
         quantity = read_quantity(table, table.find(options.column, "--base-column"))
     if np.isnan(quantity.values).all():
@@ -116,6 +115,43 @@ def take_readings(
         ),
         remarks=tuple(remarks),
     )
+
+
+def take_lines(
+    table: Table, kind: Kind, time_options: TimeOptions, options: BaseOptions, by_phase: bool
+) -> tuple[Readings | None, list[Readings]]:
+    """The readings of the total, of the three phases, or of both.
+
+    The phases are read if they are all that the table has, or if `by_phase` asks for them.
+    """
+    columns = phase_columns(table) if kind in ("base", "load") else []
+    total = None
+    if not columns or (kind == "base" and not _has_only(table, columns, options)):
+        total = take_readings(table, kind, time_options, options)
+        if not by_phase:
+            return total, []
+        if is_phase(column := total.quantity.column):
+            raise InputError(
+                f"{table.name}: {column} is the load of one phase, and a network needs all three: "
+                "give l1_kw, l2_kw and l3_kw, with 0 where there is none, and choose no column"
+            )
+    chosen = (replace(options, column=column.header) for column in columns)
+    return total, [take_readings(table, kind, time_options, each) for each in chosen]
+
+
+def _has_only(table: Table, phases: list[Column], options: BaseOptions) -> bool:
+    """Whether no other column could be the base load."""
+    if options.column is not None:
+        return False
+    found = value_columns(table, "base", _taken(table, []))
+    return len(found) > 1 and set(found) <= set(phases)
+
+
+def _taken(table: Table, moments: list[Moment]) -> list[str]:
+    """The headers of the columns that hold no values."""
+    taken = [header for moment in [*moments, *find_moments(table)] for header in moment.headers]
+    transformers = table.named(TRANSFORMER)
+    return [*taken, transformers.header] if transformers else taken
 
 
 def _meaning(kind: Kind, quantity: Quantity, unit: Unit, is_register: bool) -> str:
