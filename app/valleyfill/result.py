@@ -11,6 +11,7 @@ from valleyfill_client.plan import Plan
 from valleyfill_core.arrays import Floats
 from valleyfill_core.cost import Cost
 from valleyfill_core.request import Request
+from valleyfill_core.wiring import Place
 from valleyfill_protos.messages import Declaration
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.forecast import Forecast, Outlook
@@ -47,6 +48,8 @@ class Result:
     """Under a limit: no plan could deliver more. This is proven."""
     declared_kwh: Mapping[str, float] = field(default_factory=dict)
     """Without `requests`: by id, what each EV said that its window holds."""
+    declared_places: Mapping[str, Place] = field(default_factory=dict)
+    """Likewise, on a network: where each said that it is."""
 
     @property
     def total_kw(self) -> Floats:
@@ -81,6 +84,10 @@ def result_of(
         declared_kwh={
             ev.declared.ev_id: _wanted_kwh(ev.declared, outlook.grid.slot_hours)
             for ev in (evs if requests is None else ())
+        },
+        declared_places={
+            ev.declared.ev_id: Place(ev.declared.circuit, ev.declared.phases)
+            for ev in (evs if requests is None and outlook.network else ())
         },
     )
 

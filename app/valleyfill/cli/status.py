@@ -8,7 +8,8 @@ from google.protobuf.json_format import MessageToDict
 
 from valleyfill.cli import options
 from valleyfill.errors import RunError
-from valleyfill.outputs.words import amount, at_most, percent_at_most
+from valleyfill.outputs.circuit_words import rating_name
+from valleyfill.outputs.words import amount, at_most, network_statements, percent_at_most
 from valleyfill.processes import process
 from valleyfill.processes.gateways import Server
 from valleyfill.processes.logs import printable
@@ -52,13 +53,21 @@ async def _ask(server: Server) -> Status:
     return answer
 
 
-def _fields(answer: Status) -> dict[str, object]:
+def _fields(answer: Status) -> dict[str, Any]:
     """Every field, so that a script finds null and not a missing key."""
     known = MessageToDict(
         answer, always_print_fields_with_no_presence=True, preserving_proto_field_name=True
     )
     known["evs"] = dict.fromkeys(STATES, 0) | known["evs"]
-    return {field.name: known.get(field.name) for field in answer.DESCRIPTOR.fields}
+    return _filled(known, answer.DESCRIPTOR)
+
+
+def _filled(known: dict[str, Any], message: Any) -> dict[str, Any]:
+    fields: dict[str, Any] = {field.name: known.get(field.name) for field in message.fields}
+    for field in message.fields:
+        if field.message_type and isinstance(items := fields[field.name], list):
+            fields[field.name] = [_filled(item, field.message_type) for item in items]
+    return fields
 
 
 def _statements(answer: Status) -> Iterator[tuple[str, str]]:
@@ -80,5 +89,10 @@ def _statements(answer: Status) -> Iterator[tuple[str, str]]:
     elif answer.HasField("lower_bound"):
         gap = at_most(answer.objective - answer.lower_bound)
         yield "Quality", f"the objective is within {gap} of the best possible"
+    yield from network_statements(_fields(answer)["circuits"])
+    for index, hold in enumerate(answer.held_back[:_IDS_SHOWN]):
+        yield "" if index else "Held", f"{hold.ev_id}, by {rating_name(hold.circuit, hold.gauge)}"
+    if len(answer.held_back) > _IDS_SHOWN:
+        yield "", "and more; --json lists up to 100"
     for warning in answer.warnings:
         yield "Warning", warning

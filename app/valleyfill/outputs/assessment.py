@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 
 from valleyfill.outputs.baselines import Baselines
-from valleyfill.outputs.charges import Charges
+from valleyfill.outputs.charges import Charges, Periods
+from valleyfill.outputs.circuits import Circuits
 from valleyfill_client.plan import Status
 from valleyfill_core.arrays import Floats
 from valleyfill_core.series import DAY_S
@@ -40,6 +41,19 @@ class Assessment:
         self.days = self.grid.slots * self.grid.slot_s // DAY_S
         self.charges = Charges(result.plans, result.throttled)
         self.baselines = None if result.requests is None else Baselines(result.requests, self.grid)
+
+    @property
+    def is_limited(self) -> bool:
+        circuits = self.outlook.network.circuits.values() if self.outlook.network else ()
+        return self.outlook.limit_kw is not None or any(each.amps or each.kw for each in circuits)
+
+    @cached_property
+    def circuits(self) -> Circuits | None:
+        if self.outlook.network is None:
+            return None
+        parts = self._fixed(), self.charges.periods().of(self.charges.throttled)
+        drawn = Periods(*map(np.concatenate, zip(*parts, strict=True)))
+        return Circuits(self.result, self.charges, drawn, self.baselines)
 
     def measures(self, ev_kw: Floats) -> Measures:
         total_kw = self.outlook.base_kw + ev_kw
@@ -103,21 +117,26 @@ class Assessment:
         np.maximum.at(most_w, slots, levels_w[inside])
         return most_w
 
-    def _fixed_w(self) -> Floats:
+    def _fixed(self) -> Periods:
         """Full power in each slot that a charge touches."""
         charges, grid, baselines = self.charges, self.grid, self.baselines
-        fixed = charges.started & ~charges.throttled
+        rows = np.flatnonzero(charges.started & ~charges.throttled)
         # The windows know better, where a measured curve stays below its charger's power.
         peaks_w = baselines.shapes.peaks_w if baselines else np.rint(charges.power_kw * 1000)
+        first = np.floor((charges.start_s[rows] + _CRUMB_S - grid.origin_s) / grid.slot_s)
+        end = np.ceil((charges.end_s[rows] - _CRUMB_S - grid.origin_s) / grid.slot_s)
+        from_s, to_s = grid.origin_s + np.array([first, end]) * grid.slot_s
+        return Periods(rows, from_s, to_s, peaks_w[rows] / 1000)
 
-        def steps_w(times_s: Floats, rounded: np.ufunc) -> Floats:
-            slots = rounded((times_s[fixed] - grid.origin_s) / grid.slot_s)
-            slots = slots.clip(0, grid.slots).astype(int)
-            sums_w = np.bincount(slots, peaks_w[fixed], grid.slots)
+    def _fixed_w(self) -> Floats:
+        fixed, grid = self._fixed(), self.grid
+
+        def steps_w(times_s: Floats) -> Floats:
+            slots = ((times_s - grid.origin_s) // grid.slot_s).clip(0, grid.slots).astype(int)
+            sums_w = np.bincount(slots, np.rint(fixed.kw * 1000), grid.slots)
             return sums_w[: grid.slots].astype(float)
 
-        rises_w = steps_w(charges.start_s + _CRUMB_S, np.floor)
-        return np.cumsum(rises_w - steps_w(charges.end_s - _CRUMB_S, np.ceil))
+        return np.cumsum(steps_w(fixed.from_s) - steps_w(fixed.to_s))
 
     def shapes(self) -> Shapes:
         """Without the requests, each charge at its full power: that is never too little."""

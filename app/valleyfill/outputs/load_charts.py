@@ -10,6 +10,7 @@ from valleyfill.outputs.assessment import Assessment
 from valleyfill.outputs.axis import TimeAxis
 from valleyfill.outputs.page import BLUE, GOLD, GREY, INK, ORANGE, PURPLE, RED, TEAL, Figure
 from valleyfill_core.arrays import Floats
+from valleyfill_core.grid import Grid
 from valleyfill_core.series import DAY_S
 from valleyfill_server.machine.outcome import Outcome, RoundRecord, relative_gap
 
@@ -46,11 +47,12 @@ def load_chart(assessment: Assessment, axis: TimeAxis) -> Figure:
         data.append(steps("Target", outlook.target_kw, {"color": PURPLE, "dash": "dot"}))
     if outlook.limit_kw is not None:
         data.append(steps("Limit", outlook.limit_kw, {"color": RED, "dash": "dash"}))
-    layout = _over_time(axis.layout(_busiest_week_s(assessment)), "Total load, kW")
+    week_s = week_around_s(grid, int(assessment.result.total_kw.argmax()))
+    layout = over_time(axis.layout(week_s), "Total load, kW")
     if outlook.prices is not None:
         prices = {"yaxis": "y2", "hovertemplate": "%{y:.4~g} a kWh"}
         data.append(steps("Price", outlook.prices, {"color": GOLD}, **prices))
-        _add_panel(layout, "Price", 0.19, nticks=4)
+        add_panel(layout, "Price", 0.19, nticks=4)
     return {"data": data, "layout": layout}
 
 
@@ -71,7 +73,7 @@ def daily_peak_chart(assessment: Assessment, axis: TimeAxis) -> Figure:
         }
         for name, total_kw, line in loads
     ]
-    return {"data": data, "layout": _over_time(axis.layout(), "Peak of the day, kW")}
+    return {"data": data, "layout": over_time(axis.layout(), "Peak of the day, kW")}
 
 
 def convergence_chart(outcome: Outcome, relative: bool) -> Figure:
@@ -102,13 +104,13 @@ def convergence_chart(outcome: Outcome, relative: bool) -> Figure:
     if any(gaps):
         data.append(line("Certified gap", gaps, BLUE, yaxis="y2"))
         # With more ticks, plotly labels every digit of a decade, and 8 runs into 9.
-        _add_panel(layout, "Certified gap", 0.38, type="log", nticks=3, tickformat=",~r")
+        add_panel(layout, "Certified gap", 0.38, type="log", nticks=3, tickformat=",~r")
         if relative:
             layout["yaxis2"] |= {"tickformat": ".2~p", "hoverformat": ".3~p"}
     return {"data": data, "layout": layout}
 
 
-def _add_panel(layout: dict[str, Any], title: str, share: float, **yaxis: object) -> None:
+def add_panel(layout: dict[str, Any], title: str, share: float, **yaxis: object) -> None:
     """Give the lowest `share` of the chart to the traces on `y2`. The x axis serves both."""
     layout["height"], layout["hoversubplots"] = 480, "axis"
     layout["xaxis"]["anchor"], layout["yaxis"]["domain"] = "y2", [share + 0.08, 1]
@@ -136,17 +138,16 @@ def _rivals(assessment: Assessment) -> Iterator[tuple[str, Floats, dict[str, Any
         yield "Hindsight", assessment.result.hindsight.total_kw, {"color": BLUE, "width": 0.8}
 
 
-def _busiest_week_s(assessment: Assessment) -> tuple[float, float] | None:
-    """The week around the plan's peak, where the whole horizon would be a blur."""
-    grid = assessment.grid
+def week_around_s(grid: Grid, slot: int) -> tuple[float, float] | None:
+    """The week around a peak, where the whole horizon would be a blur."""
     if grid.end_s - grid.origin_s <= WEEK_S:
         return None
-    peak_s = grid.time_s(int(assessment.result.total_kw.argmax()))
+    peak_s = grid.time_s(slot)
     from_s = min(max(grid.origin_s, peak_s - WEEK_S / 2), grid.end_s - WEEK_S)
     return from_s, from_s + WEEK_S
 
 
-def _over_time(xaxis: dict[str, Any], quantity: str) -> dict[str, Any]:
+def over_time(xaxis: dict[str, Any], quantity: str) -> dict[str, Any]:
     return {
         "hovermode": "x unified",
         "hoverdistance": -1,  # Anywhere on a wide step, not only near its corner.

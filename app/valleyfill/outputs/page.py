@@ -58,9 +58,28 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Branch:
+    title: str
+    depth: int
+    share: float | None
+    """How full its bar is."""
+    value: str
+    note: str
+    figure: Figure
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A list to choose from, above the chart of the branch that is chosen."""
+
+    branches: Sequence[Branch]
+    chosen: int = 0
+
+
+@dataclass(frozen=True)
 class Section:
     title: str
-    blocks: Sequence[str | Table | Figure]
+    blocks: Sequence[str | Table | Tree | Figure]
     """A string is a paragraph."""
 
 
@@ -94,6 +113,7 @@ def render_page(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.tests["table"] = lambda block: isinstance(block, Table)
+    environment.tests["tree"] = lambda block: isinstance(block, Tree)
     environment.filters["chart"] = _chart
     folder = files("valleyfill.outputs")
     return environment.from_string((folder / "page.html").read_text("utf-8")).render(

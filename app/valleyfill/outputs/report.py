@@ -9,6 +9,8 @@ from valleyfill.inputs.wording import count, duration, printable
 from valleyfill.outputs.assessment import Assessment
 from valleyfill.outputs.axis import TimeAxis
 from valleyfill.outputs.charge_charts import MOST_BARS, bar_chart, calendar_chart, group_chart
+from valleyfill.outputs.circuit_charts import circuit_tree
+from valleyfill.outputs.circuit_words import percent, rating_name
 from valleyfill.outputs.load_charts import WEEK_S, convergence_chart, daily_peak_chart, load_chart
 from valleyfill.outputs.page import Headline, Section, Table, render_page
 from valleyfill.outputs.words import (
@@ -33,6 +35,7 @@ def report_html(assessment: Assessment, summary: Summary) -> str:
     axis = TimeAxis(grid, result.zone)
     sections = (
         _load(assessment, axis),
+        _circuits(assessment, summary, axis),
         _comparison(assessment),
         _daily_peaks(assessment, axis),
         _charges(assessment, axis),
@@ -66,6 +69,10 @@ def _headlines(summary: Summary) -> Iterator[Headline]:
     yield from beside_arrival("Peak", "peak_kw", _kw)
     yield from beside_arrival("Mean daily peak", "mean_daily_peak_kw", _kw)
     yield from beside_arrival("Cost of charging", "energy_cost", "{:,.2f}".format)
+    if rated := [each for each in summary["circuits"] or () if each["use"] is not None]:
+        rival = max(each["on_arrival_use"] or 0 for each in rated)
+        note = f"{percent(rival)} on arrival" if summary["on_arrival"] else "of its rating"
+        yield Headline("Fullest circuit", percent(max(each["use"] for each in rated)), note)
     statuses = summary["statuses"]
     others = ", ".join(f"{n:,} {name}" for name, n in statuses.items() if n and name != "scheduled")
     yield Headline(
@@ -100,6 +107,16 @@ def _load(assessment: Assessment, axis: TimeAxis) -> Section:
     return Section("Load on the transformer", [text, load_chart(assessment, axis)])
 
 
+def _circuits(assessment: Assessment, summary: Summary, axis: TimeAxis) -> Section | None:
+    if assessment.circuits is None:
+        return None
+    text = (
+        "The highest use of each circuit's ratings, counted on the power drawn. Choose one to see "
+        "its load. Of the base load, and of charging on arrival, the highest current is shown."
+    )
+    return Section("Circuits", [text, circuit_tree(assessment.circuits, summary["circuits"], axis)])
+
+
 def _comparison(assessment: Assessment) -> Section:
     result, baselines = assessment.result, assessment.baselines
     loads_kw = {
@@ -131,7 +148,7 @@ def _comparison(assessment: Assessment) -> Section:
         text = "On arrival, each EV takes its earliest start; at random, any that suits it."
         if result.throttled:
             text += " In both, a throttled EV draws its full power."
-        if assessment.outlook.limit_kw is not None:
+        if assessment.is_limited:
             text += " Neither heeds the limit, so both charge every EV."
         if result.hindsight:
             text += " Hindsight plans with every arrival known."
@@ -171,10 +188,13 @@ def _shortfalls(assessment: Assessment) -> Section | None:
     if not len(wanting):
         return None
     worst = wanting[np.argsort(-charges.short_kwh[wanting], kind="stable")[:_MOST_LISTED]]
+    gauges = assessment.circuits.holders if assessment.circuits else {}
+    holders = {row: rating_name(gauge.circuit, gauge.name) for row, gauge in gauges.items()}
     rows = [
         [
             printable(charges.ev_ids[row]),
             charges.statuses[row],
+            *([holders.get(row, "")] if holders else []),
             f"{charges.energy_kwh[row]:,.2f}",
             f"{charges.short_kwh[row]:,.2f}",
         ]
@@ -185,7 +205,8 @@ def _shortfalls(assessment: Assessment) -> Section | None:
     )
     if len(wanting) > len(worst):
         text += f" These {len(worst)} miss the most."
-    table = Table(("EV", "Status", "Gets, kWh", "Misses, kWh"), rows, text_columns=2)
+    titles = ["EV", "Status", *(["Held back by"] if holders else [])]
+    table = Table([*titles, "Gets, kWh", "Misses, kWh"], rows, text_columns=len(titles))
     return Section("Energy missing at the deadline", [text, table])
 
 

@@ -23,7 +23,7 @@ def summarise(result: "Result") -> dict[str, Any]:
 def summary_of(assessment: Assessment) -> dict[str, Any]:
     result, outcome = assessment.result, assessment.result.outcome
     statuses = Counter(assessment.charges.statuses)
-    plan = assessment.measures(result.ev_kw)
+    plan, circuits = assessment.measures(result.ev_kw), assessment.circuits
     summary = {
         "method": result.method,
         "goal": result.forecast.goal,
@@ -44,6 +44,8 @@ def summary_of(assessment: Assessment) -> dict[str, Any]:
         **_certificate(result, plan["objective"]),
         "theorem_4": _theorem_4(assessment),
         **_yardsticks(assessment, plan["objective"]),
+        "circuits": circuits.figures() if circuits else None,
+        "held_back": circuits.held_back() if circuits else None,
         "warnings": [*result.warnings, *cautions(assessment)],
     }
     return {key: _strict(value) for key, value in summary.items()}
@@ -59,7 +61,7 @@ def _short_through(assessment: Assessment) -> dict[str, Any] | None:
 
 
 def _sharing(assessment: Assessment, energy_kwh: float) -> dict[str, float | None]:
-    if assessment.outlook.limit_kw is None:
+    if not assessment.is_limited:
         return dict.fromkeys(("fits_kwh", "most_kwh", "lowest_share"))
     most_kwh = assessment.result.most_kwh
     # Each plan is rounded to watts, so a tight bound can be a hair too low.
@@ -89,9 +91,7 @@ def _certificate(result: "Result", objective: float) -> dict[str, Any]:
 def _theorem_4(assessment: Assessment) -> dict[str, float] | None:
     """Only for the paper's own problem: one negotiation of starts that flattens, with no limit."""
     result = assessment.result
-    in_paper = (
-        result.outcome and result.forecast.is_flattening() and result.outlook.limit_kw is None
-    )
+    in_paper = result.outcome and result.forecast.is_flattening() and not assessment.is_limited
     if result.throttled or not (in_paper and result.ev_kw.any() and result.total_kw.any()):
         return None
     shapes = assessment.shapes()

@@ -1,11 +1,12 @@
 """A summary in words. A figure that is a promise is rounded to the side on which it stays true."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 from valleyfill.inputs.wording import count
+from valleyfill.outputs.circuit_words import tree_lines
 from valleyfill_client.plan import Status
 
 Summary = Mapping[str, Any]
@@ -19,7 +20,13 @@ _SHORT_THROUGH = {
 
 def describe(summary: Summary) -> str:
     """A few lines for a terminal. The warnings are not among them."""
-    return "\n".join(f"{label:<8}{text}" for label, text in statements(summary))
+    lines = [*statements(summary), *network_statements(summary["circuits"])]
+    return "\n".join(f"{label:<8}{text}" for label, text in lines)
+
+
+def network_statements(circuits: Sequence[Summary] | None) -> Iterator[tuple[str, str]]:
+    for index, line in enumerate(tree_lines(circuits) if circuits else ()):
+        yield "" if index else "Network", line
 
 
 def statements(summary: Summary) -> Iterator[tuple[str, str]]:
@@ -92,9 +99,9 @@ def _energy(summary: Summary) -> str:
     if summary["hindsight"]:
         text += f", against {amount(summary['hindsight']['energy_kwh'])} kWh with hindsight"
     if summary["most_kwh"] is not None:
-        text += (
-            f"; no plan within the limit delivers over {amount_at_most(summary['most_kwh'])} kWh"
-        )
+        limits = "limits" if summary["circuits"] else "limit"
+        most = amount_at_most(summary["most_kwh"])
+        text += f"; no plan within the {limits} delivers over {most} kWh"
     return text
 
 

@@ -75,6 +75,8 @@ class Status(_message.Message):
     WARNINGS_FIELD_NUMBER: _builtins.int
     CURTAILED_EVS_FIELD_NUMBER: _builtins.int
     LACKING_KWH_FIELD_NUMBER: _builtins.int
+    CIRCUITS_FIELD_NUMBER: _builtins.int
+    HELD_BACK_FIELD_NUMBER: _builtins.int
     live: _builtins.bool
     """Whether it runs round the clock, or plans one fixed horizon."""
     phase: _builtins.str
@@ -111,6 +113,14 @@ class Status(_message.Message):
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """What an operator should know of."""
 
+    @_builtins.property
+    def circuits(self) -> _containers.RepeatedCompositeFieldContainer[Global___CircuitLoad]:
+        """The network, each circuit followed by those that it feeds. Empty without one."""
+
+    @_builtins.property
+    def held_back(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hold]:
+        """On a network: up to 100 of the curtailed and unplaced EVs."""
+
     def __init__(
         self,
         *,
@@ -128,10 +138,12 @@ class Status(_message.Message):
         warnings: _abc.Iterable[_builtins.str] | None = ...,
         curtailed_evs: _builtins.int | None = ...,
         lacking_kwh: _builtins.float | None = ...,
+        circuits: _abc.Iterable[Global___CircuitLoad] | None = ...,
+        held_back: _abc.Iterable[Global___Hold] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap", "_curtailed_evs", b"_curtailed_evs", "_lacking_kwh", b"_lacking_kwh", "_lower_bound", b"_lower_bound", "_objective", b"_objective", "certified_gap", b"certified_gap", "curtailed_evs", b"curtailed_evs", "lacking_kwh", b"lacking_kwh", "lower_bound", b"lower_bound", "objective", b"objective"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap", "_curtailed_evs", b"_curtailed_evs", "_lacking_kwh", b"_lacking_kwh", "_lower_bound", b"_lower_bound", "_objective", b"_objective", "certified_gap", b"certified_gap", "curtailed_evs", b"curtailed_evs", "evs", b"evs", "gateways", b"gateways", "lacking_kwh", b"lacking_kwh", "live", b"live", "lower_bound", b"lower_bound", "objective", b"objective", "peak_kw", b"peak_kw", "phase", b"phase", "round", b"round", "unacknowledged", b"unacknowledged", "unacknowledged_ids", b"unacknowledged_ids", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap", "_curtailed_evs", b"_curtailed_evs", "_lacking_kwh", b"_lacking_kwh", "_lower_bound", b"_lower_bound", "_objective", b"_objective", "certified_gap", b"certified_gap", "circuits", b"circuits", "curtailed_evs", b"curtailed_evs", "evs", b"evs", "gateways", b"gateways", "held_back", b"held_back", "lacking_kwh", b"lacking_kwh", "live", b"live", "lower_bound", b"lower_bound", "objective", b"objective", "peak_kw", b"peak_kw", "phase", b"phase", "round", b"round", "unacknowledged", b"unacknowledged", "unacknowledged_ids", b"unacknowledged_ids", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__certified_gap: _TypeAlias = _typing.Literal["certified_gap"]  # noqa: Y015
     _WhichOneofArgType__certified_gap: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap"]  # noqa: Y015
@@ -155,6 +167,123 @@ class Status(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__objective) -> _WhichOneofReturnType__objective | None: ...
 
 Global___Status: _TypeAlias = Status  # noqa: Y015
+
+@_typing.final
+class CircuitLoad(_message.Message):
+    """One circuit over the horizon, counted on the power that the plans draw."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    PARENT_FIELD_NUMBER: _builtins.int
+    USE_FIELD_NUMBER: _builtins.int
+    HELD_EVS_FIELD_NUMBER: _builtins.int
+    GAUGES_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """As in the network file."""
+    parent: _builtins.str
+    """Absent for the root."""
+    use: _builtins.float
+    """The highest load of any gauge, as a share of its rating. Absent if it has no rating."""
+    held_evs: _builtins.int
+    """How many curtailed and unplaced EVs it holds back."""
+    @_builtins.property
+    def gauges(self) -> _containers.RepeatedCompositeFieldContainer[Global___Gauge]:
+        """Its currents, if it is rated in amperes, and last its total."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        parent: _builtins.str | None = ...,
+        use: _builtins.float | None = ...,
+        held_evs: _builtins.int = ...,
+        gauges: _abc.Iterable[Global___Gauge] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_parent", b"_parent", "_use", b"_use", "parent", b"parent", "use", b"use"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_parent", b"_parent", "_use", b"_use", "gauges", b"gauges", "held_evs", b"held_evs", "name", b"name", "parent", b"parent", "use", b"use"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__parent: _TypeAlias = _typing.Literal["parent"]  # noqa: Y015
+    _WhichOneofArgType__parent: _TypeAlias = _typing.Literal["_parent", b"_parent"]  # noqa: Y015
+    _WhichOneofReturnType__use: _TypeAlias = _typing.Literal["use"]  # noqa: Y015
+    _WhichOneofArgType__use: _TypeAlias = _typing.Literal["_use", b"_use"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__parent) -> _WhichOneofReturnType__parent | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__use) -> _WhichOneofReturnType__use | None: ...
+
+Global___CircuitLoad: _TypeAlias = CircuitLoad  # noqa: Y015
+
+@_typing.final
+class Gauge(_message.Message):
+    """One current of a circuit, or its power."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    UNIT_FIELD_NUMBER: _builtins.int
+    RATING_FIELD_NUMBER: _builtins.int
+    PEAK_FIELD_NUMBER: _builtins.int
+    BASE_PEAK_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """"L1", "L2", "L3", "primary L1-L2", "primary L2-L3", "primary L3-L1" or "total"."""
+    unit: _builtins.str
+    """"A", or "kW" for the total."""
+    rating: _builtins.float
+    """The most that it may carry."""
+    peak: _builtins.float
+    """The highest load."""
+    base_peak: _builtins.float
+    """The highest load without EVs."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        unit: _builtins.str = ...,
+        rating: _builtins.float | None = ...,
+        peak: _builtins.float = ...,
+        base_peak: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_rating", b"_rating", "rating", b"rating"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_rating", b"_rating", "base_peak", b"base_peak", "name", b"name", "peak", b"peak", "rating", b"rating", "unit", b"unit"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__rating: _TypeAlias = _typing.Literal["rating"]  # noqa: Y015
+    _WhichOneofArgType__rating: _TypeAlias = _typing.Literal["_rating", b"_rating"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__rating) -> _WhichOneofReturnType__rating | None: ...
+
+Global___Gauge: _TypeAlias = Gauge  # noqa: Y015
+
+@_typing.final
+class Hold(_message.Message):
+    """The rating that most often leaves an EV the least room."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    EV_ID_FIELD_NUMBER: _builtins.int
+    CIRCUIT_FIELD_NUMBER: _builtins.int
+    GAUGE_FIELD_NUMBER: _builtins.int
+    ev_id: _builtins.str
+    """The EV."""
+    circuit: _builtins.str
+    """Empty for the limit on the total."""
+    gauge: _builtins.str
+    """The name of one of that circuit's gauges."""
+    def __init__(
+        self,
+        *,
+        ev_id: _builtins.str = ...,
+        circuit: _builtins.str = ...,
+        gauge: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["circuit", b"circuit", "ev_id", b"ev_id", "gauge", b"gauge"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Hold: _TypeAlias = Hold  # noqa: Y015
 
 @_typing.final
 class SetForecastRequest(_message.Message):

@@ -10,6 +10,7 @@ from valleyfill_protos.messages import Charge, Declaration, Offer, Verdict
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.ledger import Ledger
 from valleyfill_server.machine.roster import EvRecord
+from valleyfill_server.monitor.survey import Survey
 
 STATES = ("waiting", "scheduled", "charging", "finished", "unplaced", "dropped")
 _CRUMB_WH = 20.0
@@ -28,7 +29,10 @@ class Census:
 
     def __init__(self, ledger: Ledger, now_s: float | None) -> None:
         self.outlook, self._now_s = ledger.outlook, now_s
-        self.overload_w = ledger.overload_w().max(axis=1, initial=0)
+        rows = 0 if self.outlook.limit_kw is None else 1
+        self.overload_w = ledger.overload_w()[:, :rows].max(axis=1, initial=0)
+        """Of the limit on the total, which is the first row."""
+        self.survey = Survey(ledger) if self.outlook.network else None
         self.evs = dict.fromkeys(STATES, 0)
         self.curtailed: Curtailed | None = None
         """None while no EV is throttled."""
@@ -38,6 +42,7 @@ class Census:
         evs = [EvRecord(each, 0, offer) for each, offer in zip(declarations, offers, strict=True)]
         for ev in evs:
             self.evs[state := self._state(ev)] += 1
+            gets_part = False
             if terms := ev.declared.throttle:
                 count, kwh = self.curtailed or Curtailed()
                 # By its own word, so that an offer counts once it is acknowledged.
@@ -45,6 +50,8 @@ class Census:
                 if gets_part and state != "unplaced":
                     count, kwh = count + 1, kwh + terms.lacking_wh / 1000
                 self.curtailed = Curtailed(count, kwh)
+            if self.survey:
+                self.survey.add(ev, state == "unplaced", gets_part)
         self.load_w += footprint.load_w(evs, self.outlook.grid)
 
     def _state(self, ev: EvRecord) -> str:

@@ -1,4 +1,4 @@
-"""A transformer's figures for Prometheus. No label names an EV, so their number is fixed."""
+"""A transformer's figures for Prometheus. No label names an EV, so the fleet adds none."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -8,7 +8,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
+from valleyfill_server.monitor.loading import TOTAL
 from valleyfill_server.monitor.status import Status
+from valleyfill_server.monitor.survey import Survey
 
 _ROUND_BUCKETS_S = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 
@@ -83,3 +85,36 @@ def _gauges(status: Status) -> Iterator[Metric]:
     ):
         if value is not None:
             yield GaugeMetricFamily(f"valleyfill_{name}", text, value)
+    if status.survey:
+        yield from _circuits(status.survey)
+
+
+def _circuits(survey: Survey) -> Iterator[Metric]:
+    families = {
+        name: GaugeMetricFamily(f"valleyfill_circuit_{name}", text, labels=["circuit", *labels])
+        for name, text, *labels in (
+            ("amps", "The planned current in the first slot.", "phase"),
+            ("peak_amps", "The highest current in the horizon.", "phase"),
+            ("rating_amps", "The rating of each phase.", "phase"),
+            ("kw", "The planned power in the first slot."),
+            ("peak_kw", "The highest power in the horizon."),
+            ("rating_kw", "The rating of all phases together."),
+            ("use_ratio", "The highest load in the horizon, as a share of its rating."),
+            ("held_evs", "Curtailed and unplaced EVs that this circuit holds back."),
+        )
+    }
+
+    def add(family: str, labels: list[str], value: float | None) -> None:
+        if value is not None:
+            families[family].add_metric(labels, value)
+
+    for circuit in survey.circuits:
+        name = circuit["name"]
+        add("use_ratio", [name], circuit["use"])
+        add("held_evs", [name], circuit["held_evs"])
+        for gauge in survey.loading.gauges[name]:
+            unit, labels = ("kw", [name]) if gauge.name == TOTAL else ("amps", [name, gauge.name])
+            add(unit, labels, gauge.load[0])
+            add(f"peak_{unit}", labels, gauge.load.max())
+            add(f"rating_{unit}", labels, gauge.rating)
+    yield from (family for family in families.values() if family.samples)

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections.abc import Iterator
 
 from valleyfill_server.driver import Driver
 from valleyfill_server.monitor.census import Census
@@ -72,9 +73,17 @@ class Monitor:
         # The EVs change between two batches, so what they are now is noted first.
         census, evs = Census(transformer.ledger, now_s), transformer.roster.evs.values()
         declarations, offers = [ev.declared for ev in evs], [ev.offer for ev in evs]
+
+        def batches() -> Iterator[None]:
+            for first in range(0, len(offers), BATCH):
+                census.add(declarations[first : first + BATCH], offers[first : first + BATCH])
+                yield
+            if census.survey:
+                yield from census.survey.conclude()
+                yield
+
         cost_s = 0.0
-        for first in range(0, len(offers), BATCH):
-            census.add(declarations[first : first + BATCH], offers[first : first + BATCH])
+        for _ in batches():
             cost_s += time.thread_time() - began_s
             await asyncio.sleep(0)
             began_s = time.thread_time()

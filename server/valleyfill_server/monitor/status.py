@@ -1,7 +1,7 @@
 """A transformer at one moment, as `GetStatus`, the metrics and the live page all show it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta, tzinfo
 from itertools import islice
@@ -15,9 +15,12 @@ from valleyfill_server.machine.outcome import relative_gap
 from valleyfill_server.machine.timekeeper import AGREE_S
 from valleyfill_server.machine.transformer import Transformer
 from valleyfill_server.monitor.census import Census, Curtailed
+from valleyfill_server.monitor.loading import vagueness
+from valleyfill_server.monitor.survey import Survey
 
 MOST_IDS = 100
 NO_LIMIT = "none"
+_EXAMPLES = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,6 +36,8 @@ class Status:
     gateways: int
     evs: dict[str, int]
     curtailed: Curtailed | None
+    survey: Survey | None
+    """None without a network."""
     unacknowledged: int
     unacknowledged_ids: list[str]
     round: int
@@ -72,6 +77,7 @@ def status_of(driver: Driver, census: Census) -> Status:
         gateways=len(roster.sessions),
         evs=census.evs,
         curtailed=census.curtailed,
+        survey=census.survey,
         unacknowledged=len(roster.unacknowledged),
         unacknowledged_ids=sorted(islice(roster.unacknowledged, MOST_IDS)),
         round=negotiation.round.number if negotiation else last_round,
@@ -139,8 +145,12 @@ def _warnings(census: Census, zone: tzinfo) -> Iterator[tuple[str, str]]:
         if (over := census.overload_w > 0).any():
             excess = f"by up to {census.overload_w.max() / 1000:,g} kW, first at {first(over)}"
             yield "evs_over_limit", f"charges that could not be refused break the limit {excess}"
-    if unplaced := census.evs["unplaced"]:
-        yield "unplaced", f"the limit leaves no room for {unplaced:,} EV{'s' * (unplaced > 1)}"
+    unplaced, limits = census.evs["unplaced"], "the limit leaves"
+    if survey := census.survey:
+        yield from _network_warnings(survey, first)
+        unplaced, limits = unplaced - survey.unplaced_by_fault, "the limits leave"
+    if unplaced:
+        yield "unplaced", f"{limits} no room for {unplaced:,} EV{'s' * (unplaced > 1)}"
     count, lacking_kwh = census.curtailed or Curtailed()
     if count:
         who = (
@@ -152,3 +162,31 @@ def _warnings(census: Census, zone: tzinfo) -> Iterator[tuple[str, str]]:
     for part in outlook.guessed:
         text = f"the {part} forecast does not cover the horizon; its last day is repeated"
         yield f"{part}_repeated", text
+
+
+def _network_warnings(survey: Survey, first: Callable[[Bools], str]) -> Iterator[tuple[str, str]]:
+    for by_evs, topic, text in (
+        (
+            False,
+            "base_over_rating",
+            "the base load alone is over a rating, so no EV is placed there",
+        ),
+        (True, "evs_over_rating", "charges that could not be refused break a rating"),
+    ):
+        breaches = survey.breaches[by_evs]
+        named = [
+            f"{gauge.circuit[:80]!r} {gauge.name}, with up to {highest:,.1f} of "
+            f"{gauge.rating:,g} {gauge.unit}, first at {first(slots)}"
+            for gauge, slots, highest in breaches[:_EXAMPLES]
+        ]
+        if named:
+            yield topic, f"{text}: {_listed(named, len(breaches))}"
+    yield from vagueness(survey.network, survey.said.items())
+    if evs := survey.faults.total():
+        causes = [cause for cause, _ in survey.faults.most_common(_EXAMPLES)]
+        text = f"{evs:,} EV{'s' * (evs > 1)} can't be placed: {_listed(causes, len(survey.faults))}"
+        yield "unknown_place", f"{text}; mend the request, or [wiring] in the network file"
+
+
+def _listed(examples: list[str], count: int) -> str:
+    return "; ".join(examples) + (f"; and {count - _EXAMPLES:,} more" if count > _EXAMPLES else "")

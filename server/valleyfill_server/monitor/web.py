@@ -14,9 +14,11 @@ from aiohttp.typedefs import Handler
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_protos.transport import is_loopback
+from valleyfill_server.monitor.loading import urgency
 from valleyfill_server.monitor.metrics import Metrics
 from valleyfill_server.monitor.monitor import Monitor
 from valleyfill_server.monitor.status import Status
+from valleyfill_server.monitor.survey import Survey
 from valleyfill_server.sockets import DRAIN_S, open_socket, with_port
 
 _PAGE = Path(__file__).with_name("page")
@@ -49,8 +51,11 @@ async def listen_http(
         body = metrics.render(await monitor.status())
         return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
 
-    async def picture(_: web.Request) -> web.Response:
-        return web.json_response(_picture(await monitor.status()), headers=_HEADERS)
+    async def picture(request: web.Request) -> web.Response:
+        shown = _picture(status := await monitor.status())
+        if status.survey:
+            shown["network"] = _network(status.survey, request.query.get("circuit", ""))
+        return web.json_response(shown, headers=_HEADERS)
 
     app = web.Application(middlewares=[_loopback_names_only] if is_loopback(address) else [])
     app.add_routes([web.get(path, _file) for path in _FILES])
@@ -108,6 +113,24 @@ def _picture(status: Status) -> dict[str, object]:
         "absolute_gap": gap,
         "warnings": list(status.warnings.values()),
     }
+
+
+def _network(survey: Survey, chosen: str) -> dict[str, object]:
+    """Every circuit's figures, and the load over time of one: the chosen, or the most pressing."""
+    gauges = survey.loading.gauges
+    if chosen not in gauges:
+        chosen = min(survey.circuits, key=urgency)["name"]
+    loads = [
+        {
+            "name": gauge.name,
+            "unit": gauge.unit,
+            "rating": gauge.rating,
+            "base": _rounded(gauge.base),
+            "load": _rounded(gauge.load),
+        }
+        for gauge in gauges[chosen]
+    ]
+    return {"circuits": survey.circuits, "chosen": chosen, "gauges": loads}
 
 
 @lru_cache(maxsize=1)

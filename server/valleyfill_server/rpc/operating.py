@@ -33,6 +33,7 @@ class Operator(OperatorServicer):
         await self._admit(context)
         status = await self._monitor.status()
         curtailed_evs, lacking_kwh = status.curtailed or (None, None)
+        survey = status.survey
         return pb.Status(
             live=status.live,
             phase=status.phase,
@@ -48,6 +49,8 @@ class Operator(OperatorServicer):
             warnings=status.warnings.values(),
             curtailed_evs=curtailed_evs,
             lacking_kwh=lacking_kwh,
+            circuits=[pb.CircuitLoad(**each) for each in (survey.circuits if survey else ())],
+            held_back=[pb.Hold(**each) for each in (survey.held_back if survey else ())],
         )
 
     async def SetForecast(

@@ -35,10 +35,10 @@ function showFigure(id, value, note) {
   say(`${id}-note`, note);
 }
 
-function showPeak({ total_kw, limit_kw, edges }) {
+function showPeak({ total_kw, limit_kw, edges, network }) {
   const peak = Math.max(...total_kw);
   const slot = total_kw.indexOf(peak);
-  const limit = limit_kw?.[slot] != null ? `limit ${kw(limit_kw[slot])}` : "no limit";
+  const limit = limit_kw?.[slot] != null ? `limit ${kw(limit_kw[slot])}` : `no limit${network ? " on the total" : ""}`;
   showFigure("peak", kw(peak), `${edges[slot]} · ${limit}`);
   byId("peak").classList.toggle("over", total_kw.some((total, at) => total > (limit_kw?.[at] ?? Infinity)));
 }
@@ -106,29 +106,107 @@ function ticks({ edges, slot_s }) {
   return { tickvals, ticktext };
 }
 
-let drawn = "";
+const drawn = new Map();
+const BASE = [{ color: "#a9b4bd" }, { fill: "tozeroy", fillcolor: "#e6ebef" }];
+const LIMIT = { color: colour("red"), dash: "dash" };
 
-async function drawLoad(status) {
-  const { base_kw, total_kw, limit_kw, target_kw, edges } = status;
-  const x = distinct(edges);
-  const steps = (name, values, line, more) => ({
+function drawLoad(status) {
+  const { base_kw, total_kw, limit_kw, target_kw } = status;
+  return draw("load", "kW", status, [
+    ["Base load", base_kw, ...BASE],
+    ["With EVs", total_kw, { color: colour("teal"), width: 2 }, {
+      fill: "tonexty",
+      fillcolor: "rgba(11, 133, 119, 0.35)",
+    }],
+    target_kw && ["Target", target_kw, { color: colour("blue"), dash: "dot" }],
+    limit_kw && ["Limit", limit_kw, LIMIT],
+  ]);
+}
+
+// Until the reader chooses a circuit, the server picks the most pressing.
+let choice = "";
+
+function fullest({ gauges }) {
+  const digit = (value) => number(value, { minimumFractionDigits: 1, maximumFractionDigits: 1 });
+  const rated = gauges.filter((gauge) => gauge.rating);
+  if (!rated.length) return `${digit(gauges.at(-1).peak)} kW, not rated`;
+  const worst = rated.reduce((a, b) => (b.peak / b.rating > a.peak / a.rating ? b : a));
+  return `${worst.name} ${digit(worst.peak)} of ${number(worst.rating)} ${worst.unit}`;
+}
+
+function newBranch() {
+  const branch = element("button");
+  const part = (className) => Object.assign(element("span"), { className });
+  branch.append(part("name"), part("bar"), element("b"), part("note"));
+  branch.onclick = () => {
+    choice = branch.value;
+    refresh();
+  };
+  return branch;
+}
+
+// The buttons stay, so that the focus and the scrolling do.
+function showTree({ circuits, chosen }) {
+  const tree = byId("tree");
+  const isNew = !tree.children.length;
+  const depths = new Map([[null, -1]]);
+  circuits.forEach((circuit, place) => {
+    const { name, parent, use, held_evs } = circuit;
+    const branch = tree.children[place] ?? tree.appendChild(newBranch());
+    depths.set(name, depths.get(parent) + 1);
+    branch.value = name;
+    branch.style.setProperty("--depth", depths.get(name));
+    branch.style.setProperty("--share", use ?? 0);
+    branch.classList.toggle("over", use > 1);
+    branch.setAttribute("aria-pressed", name === chosen);
+    const percent = use === null ? "" : `${(100 * (use > 1 ? Math.max(use, 1.001) : use)).toFixed(1)}%`;
+    const held = held_evs ? ` · holds back ${counted(held_evs, "EV")}` : "";
+    [name, "", percent, fullest(circuit) + held].forEach((text, at) => {
+      if (branch.children[at].textContent !== text) branch.children[at].textContent = text;
+    });
+  });
+  while (tree.children.length > circuits.length) tree.lastChild.remove();
+  if (isNew) tree.scrollTop = tree.querySelector("[aria-pressed=true]").offsetTop - tree.clientHeight / 2;
+  say("chosen", chosen);
+}
+
+async function drawGauges(id, gauges, status) {
+  byId(id).hidden = !gauges.length;
+  if (!gauges.length) return;
+  const { unit, rating, base } = gauges[0];
+  const highest = base.map((_, slot) => Math.max(...gauges.map((gauge) => gauge.base[slot])));
+  await draw(id, unit, status, [
+    [gauges.length > 1 ? "Highest base load" : "Base load", highest, ...BASE],
+    ...gauges.map(({ name, load }, place) => [
+      name,
+      load,
+      { color: colour(["teal", "blue", "purple"][place % 3]), dash: place > 2 ? "dot" : "solid" },
+    ]),
+    rating && ["Rating", base.map(() => rating), LIMIT],
+  ]);
+}
+
+async function showNetwork(status) {
+  byId("network").hidden = !status.network;
+  if (!status.network) return;
+  showTree(status.network);
+  const currents = status.network.gauges.slice(0, -1);
+  const total = status.network.gauges.at(-1);
+  await drawGauges("amps", currents, status);
+  await drawGauges("power", total.rating || !currents.length ? [total] : [], status);
+}
+
+async function draw(id, unit, status, lines) {
+  const x = distinct(status.edges);
+  const traces = lines.filter(Boolean).map(([name, values, line, more]) => ({
     name,
     x,
     y: [...values, values.at(-1)],
     mode: "lines",
     line: { shape: "hv", width: 1.5, ...line },
-    hovertemplate: `${name}: %{y:,.1f} kW<extra></extra>`,
+    hovertemplate: `${name}: %{y:,.1f} ${unit}<extra></extra>`,
     ...more,
-  });
-  const traces = [
-    steps("Base load", base_kw, { color: "#a9b4bd" }, { fill: "tozeroy", fillcolor: "#e6ebef" }),
-    steps("With EVs", total_kw, { color: colour("teal"), width: 2 }, {
-      fill: "tonexty",
-      fillcolor: "rgba(11, 133, 119, 0.35)",
-    }),
-    target_kw && steps("Target", target_kw, { color: colour("blue"), dash: "dot" }),
-    limit_kw && steps("Limit", limit_kw, { color: colour("red"), dash: "dash" }),
-  ];
+  }));
   const axis = { automargin: true, fixedrange: true, gridcolor: "#e9edf0", zeroline: false };
   const layout = {
     font: { family: style.fontFamily, size: 12, color: colour("grey") },
@@ -140,19 +218,19 @@ async function drawLoad(status) {
     xaxis: {
       ...axis,
       ...ticks(status),
-      range: [0, base_kw.length],
+      range: [0, x.length - 1],
       tickangle: 0,
       ticklabelstandoff: 8,
       spikethickness: 1,
       type: "category",
     },
-    yaxis: { ...axis, rangemode: "tozero", tickformat: ",~g", ticksuffix: " kW ", nticks: 7 },
+    yaxis: { ...axis, rangemode: "tozero", tickformat: ",~g", ticksuffix: ` ${unit} `, nticks: 7 },
   };
   // Drawing closes a tooltip, so the same picture is not drawn again.
   const picture = JSON.stringify([traces, layout]);
-  if (picture === drawn) return;
-  drawn = picture;
-  await Plotly.react("load", traces.filter(Boolean), layout, { displayModeBar: false, responsive: true });
+  if (picture === drawn.get(id)) return;
+  drawn.set(id, picture);
+  await Plotly.react(id, traces, layout, { displayModeBar: false, responsive: true });
 }
 
 async function show(status) {
@@ -164,23 +242,31 @@ async function show(status) {
   showGap(status);
   showWarnings(status);
   await drawLoad(status);
+  await showNetwork(status);
 }
 
 async function ask() {
   try {
-    const response = await fetch("page/status", { signal: AbortSignal.timeout(PATIENCE_MS) });
+    const query = choice && `?${new URLSearchParams({ circuit: choice })}`;
+    const response = await fetch(`page/status${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
     return response.ok ? await response.json() : null;
   } catch {
     return null;
   }
 }
 
+async function refresh() {
+  const asked = choice;
+  const status = await ask();
+  if (asked !== choice) return;
+  if (status) await show(status);
+  document.body.classList.toggle("lost", !status);
+  say("link", status ? "Live" : "No answer from the server");
+}
+
 async function follow() {
   try {
-    const status = await ask();
-    if (status) await show(status);
-    document.body.classList.toggle("lost", !status);
-    say("link", status ? "Live" : "No answer from the server");
+    await refresh();
   } finally {
     setTimeout(follow, EVERY_MS);
   }
