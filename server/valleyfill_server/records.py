@@ -12,6 +12,7 @@ from valleyfill_protos.messages import Declaration, Offer, Terms, Verdict
 from valleyfill_server.machine.layers import Layer, Layers, Source
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.machine.roster import EvRecord
+from valleyfill_server.machine.state import NetworkFiles
 
 Record = dict[str, Any]
 
@@ -46,6 +47,16 @@ def layers(record: Record) -> Layers:
     if "overrides" in record:  # Version 1 kept an operator's series alone.
         return Layers((_layer(record | {"from_s": record["edges_s"][0]}),), record["overrides"])
     return Layers(tuple(map(_layer, record["layers"])), record["digest"])
+
+
+def network_record(files: NetworkFiles) -> Record:
+    bases = {name: list(map(_layer_record, lines)) for name, lines in files.bases.items()}
+    return {"text": files.text, "bases": bases, "phases": list(map(_layer_record, files.phases))}
+
+
+def network(record: Record) -> NetworkFiles:
+    bases = {name: tuple(map(_layer, lines)) for name, lines in record["bases"].items()}
+    return NetworkFiles(record["text"], bases, tuple(map(_layer, record["phases"])))
 
 
 def _layer_record(layer: Layer) -> Record:

@@ -17,6 +17,7 @@ from valleyfill_server.machine.state import State
 FORMAT_VERSION = 2
 FILE_NAME = "valleyfill.sqlite"
 _APPLICATION_ID = int.from_bytes(b"vfil")
+_KINDS = "ev", "arrivals", "forecast", "network", "fact"
 _SCHEMA = f"""
     BEGIN;
     CREATE TABLE records (
@@ -53,7 +54,7 @@ class Store:
 
     def load(self) -> State:
         """All that it holds, or `StoreError`."""
-        kinds: dict[str, dict[str, Any]] = {"ev": {}, "arrivals": {}, "forecast": {}, "fact": {}}
+        kinds: dict[str, dict[str, Any]] = {kind: {} for kind in _KINDS}
         try:
             rows = self._db.execute("SELECT * FROM records").fetchall()
         except sqlite3.Error as error:
@@ -75,6 +76,7 @@ class Store:
             {int(time_s): np.array(load_w) for time_s, load_w in kinds["arrivals"].items()},
             {cast(Part, part): records.layers(r) for part, r in kinds["forecast"].items()},
             records.outcome(facts["outcome"]) if "outcome" in facts else None,
+            {name: records.network(record) for name, record in kinds["network"].items()},
         )
 
     def save(self, change: State) -> None:
@@ -145,6 +147,8 @@ class Store:
             yield "arrivals", str(time_s), None if load_w is None else load_w.tolist()
         for part, forecast in change.forecasts.items():
             yield "forecast", part, forecast and records.layers_record(forecast)
+        for name, files in change.networks.items():
+            yield "network", name, files and records.network_record(files)
 
 
 def _checksum(kind: object, key: object, value: object) -> int:

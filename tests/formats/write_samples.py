@@ -22,7 +22,8 @@ from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_client.runtime import state_file
 from valleyfill_core.series import Daily, Series
 from valleyfill_server import store
-from valleyfill_server.machine.layers import Source
+from valleyfill_server.machine.layers import Layer, Source
+from valleyfill_server.machine.state import NetworkFiles
 
 HERE = Path(__file__).parent
 ODD_ID = "'; DROP TABLE records; -- é"
@@ -33,6 +34,14 @@ def series(hours, values):
     return Series(np.array([at(hour).timestamp() for hour in hours]), np.array(values, dtype=float))
 
 
+def network_files():
+    text = '[circuits.main]\n[circuits.garage]\nparent = "main"\namps = 32\nbase = "garage.csv"\n'
+    text += '[wiring]\n"g-*" = { circuit = "garage", phases = "L2" }\n'
+    garage = Layer(series([0, 24, 48], [1, 2]), Source("garage.csv"))
+    phases = tuple(Layer(Daily.constant(kw), Source("base.csv")) for kw in (4, 5, 6))
+    return NetworkFiles(text, {"garage.csv": (garage,)}, phases)
+
+
 def set_forecasts(driver):
     transformer, now_s, vienna = driver.transformer, driver.clock(), ZoneInfo("Europe/Vienna")
     base = Daily(np.array([0.0, 3, 5, 24]) * HOUR_S, np.array([20.0, 5, 20]), vienna)
@@ -40,6 +49,7 @@ def set_forecasts(driver):
     source = Source("limit.csv", timezone(timedelta(hours=-5)), ends_line=False)
     transformer.set_given("limit", series([0, 24, 25, 72], [60, np.nan, 50]), source, now_s)
     transformer.set_ordered({"limit": (series([20, 21], [40]), at(22).timestamp())}, now_s)
+    transformer.keep_network("network.toml", network_files())
     driver.wake()
 
 

@@ -15,6 +15,7 @@ from valleyfill.inputs.fleet.reader import read_fleet as read_fleet
 from valleyfill.inputs.fleet.reader import read_fleet_by_transformer as read_fleet_by_transformer
 from valleyfill.inputs.horizon import choose_horizon as choose_horizon
 from valleyfill.inputs.network import NetworkFile as NetworkFile
+from valleyfill.inputs.network import parse_network as parse_network
 from valleyfill.inputs.network import read_network as read_network
 from valleyfill.inputs.series.reader import SeriesFile as SeriesFile
 from valleyfill.inputs.series.reader import read_series as read_series

@@ -3,7 +3,8 @@
 import codecs
 import difflib
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -42,34 +43,43 @@ class NetworkFile:
         )
 
     def read_base(self, circuit: str, times: TimeOptions) -> SeriesFile:
-        try:
-            file = read_series(self.bases[circuit], "load", times, by_phase=True)
-            if any((abs(line.values) > MAX_LOAD_KW).any() for line in file.lines):
-                raise InputError(f"{file.name} has a value beyond {MAX_LOAD_KW:g}")
-        except InputError as error:
-            raise self.base_error(circuit, error) from None
+        file = read_series(self.bases[circuit], "load", times, by_phase=True)
+        if any((abs(line.values) > MAX_LOAD_KW).any() for line in file.lines):
+            raise InputError(f"{file.name} has a value beyond {MAX_LOAD_KW:g}")
         return file
 
-    def base_error(self, circuit: str, error: InputError) -> InputError:
-        return InputError(f"{self.name}: {_path('circuits', circuit, 'base')}: {error}")
+    @contextmanager
+    def about_base(self, circuit: str) -> Iterator[None]:
+        """Puts its key before any error in a base file."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(
+                f"{self.name}: {_path('circuits', circuit, 'base')}: {error}"
+            ) from None
 
     def on(self, grid: Grid, times: TimeOptions) -> tuple[Network, list[str]]:
         """With the loads of its base files, which must cover the grid; and the warnings."""
         loads, warnings = {}, list(self.warnings)
         for circuit in self.bases:
-            file = self.read_base(circuit, times)
-            try:
+            with self.about_base(circuit):
+                file = self.read_base(circuit, times)
                 warnings += file.on(grid)[1]
-            except InputError as error:
-                raise self.base_error(circuit, error) from None
             loads[circuit] = file.lines
         return replace(self.network, loads=loads), list(dict.fromkeys(warnings))
 
 
 def read_network(path: Path) -> NetworkFile:
-    name = printable(str(path))
     try:
         text = _text(path)
+    except ValueError as error:
+        raise InputError(f"{printable(str(path))}: {error}") from None
+    return parse_network(text, path)
+
+
+def parse_network(text: str, path: Path) -> NetworkFile:
+    name = printable(str(path))
+    try:
         top = _table(_parsed(text), (), ("voltage_v", "circuits", "wiring"))
         tables = _table(top.get("circuits", {}), ("circuits",))
         circuits = {circuit: _circuit(circuit, table) for circuit, table in tables.items()}
@@ -114,7 +124,9 @@ def _parsed(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except ValueError as error:
-        raise ValueError(f"it is not valid TOML: {printable(str(error))}") from None
+        last = text.rstrip().count("\n") + 1
+        cause = printable(str(error)).replace("end of document", f"the end, line {last}")
+        raise ValueError(f"it is not valid TOML: {cause}") from None
     except RecursionError:
         raise ValueError("its brackets are nested too deeply") from None
 

@@ -14,7 +14,6 @@ from random import Random
 import numpy as np
 from numpy.typing import ArrayLike
 
-from valleyfill.errors import InputError
 from valleyfill.offline.virtual import Street
 from valleyfill.result import Result, result_of
 from valleyfill_client.plan import Plan
@@ -130,10 +129,7 @@ def _network(path: Path, grid: Grid, start: datetime, requests: Sequence[Request
     # Other callers are spared the import of the readers.
     from valleyfill.inputs import TimeOptions, read_network
 
-    try:
-        network, warnings = read_network(path).on(grid, TimeOptions(start.tzinfo))
-    except InputError as error:
-        raise ValueError(str(error)) from None
+    network, warnings = read_network(path).on(grid, TimeOptions(start.tzinfo))
     for warning in warnings:
         log.warning("%s", warning)
     for request in requests:

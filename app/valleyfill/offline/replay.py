@@ -13,6 +13,7 @@ from random import Random
 import numpy as np
 
 from valleyfill.case import Case
+from valleyfill.offline.beside import beside
 from valleyfill.offline.planning import negotiate
 from valleyfill.offline.virtual import Street
 from valleyfill.result import Result
@@ -21,6 +22,7 @@ from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_core.series import DAY_S, Series
 from valleyfill_core.shape import shape_of, window
+from valleyfill_core.wiring import Place
 from valleyfill_server.machine.settings import Settings
 from valleyfill_server.machine.transformer import Transformer
 
@@ -89,22 +91,25 @@ def _in_hindsight(case: Case, settings: Settings) -> tuple[list[Plan], float | N
     grid, forecast = case.grid, case.forecast
     settings = Settings(seed=settings.seed)
     plans: dict[str, Plan] = {}
+    kept_kw: dict[Place, Floats] = {}
     stride = grid.slots if grid.slots <= MAX_SLOTS // 2 else MAX_SLOTS // 4
     for first in range(0, grid.slots, stride):
         piece = Grid(grid.time_s(first), grid.slot_s, min(2 * stride, grid.slots - first))
         rest = [request for request in case.requests if request.ev_id not in plans]
-        result = negotiate(settings, piece, forecast, rest)
+        settled = {place: Series(grid.edges_s(), kw) for place, kw in kept_kw.items()}
+        result = negotiate(settings, piece, beside(forecast, settled), rest)
         kept = [
             (request, plan)
             for request, plan in zip(result.requests or (), result.plans, strict=True)
             if request.plug_in.timestamp() < piece.time_s(stride)
         ]
         plans.update((request.ev_id, plan) for request, plan in kept)
-        kept_kw = _load_kw([request for request, _ in kept], [plan for _, plan in kept], grid)
-        base = Series(grid.edges_s(), forecast.on(grid).base_kw + kept_kw)
-        forecast = forecast.updated({"base": base})
+        for request, plan in kept:
+            said = Place(request.circuit or "", request.phases or "")
+            place = forecast.network.place(request.ev_id, said) if forecast.network else Place()
+            kept_kw[place] = kept_kw.get(place, 0) + _load_kw([request], [plan], grid)
     most_kwh = result.most_kwh
-    if stride < grid.slots and result.outlook.limit_kw is not None:
+    if stride < grid.slots and result.outlook.ratings().rows:
         most_kwh = sum(window(request, grid).energy_kwh for request in case.requests)
     return [plans[request.ev_id] for request in case.requests], most_kwh
 

@@ -75,8 +75,9 @@ async def serve_live(site: Site, settings: Settings, sources: Sources) -> None:
         raise InputError(f"--hours and --slot-minutes must give 2 to {MAX_SLOTS:,} slots")
     grid = Grid(0, minutes * 60, int(hours * 60 / minutes)).rolled_to(time.time())
     with _stored(site, f"a rolling horizon of {minutes}-minute slots") as (store, state):
-        reloader = Reloader(sources, grid, state.forecasts)
+        reloader = Reloader(sources, grid, state.forecasts, state.networks)
         driver = Driver(_transformer(settings, grid, reloader.forecast, state), store)
+        reloader.begin(driver)
         async with _serving(site, driver):
             await _run_beside(driver, reloader.run(driver))
 

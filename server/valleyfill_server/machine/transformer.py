@@ -35,7 +35,7 @@ from valleyfill_server.machine.movers import Movers, is_over
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.machine.roster import Roster, Session
 from valleyfill_server.machine.settings import Settings
-from valleyfill_server.machine.state import State
+from valleyfill_server.machine.state import NetworkFiles, State
 from valleyfill_server.machine.timekeeper import AGREE_S, Timekeeper
 
 REPEAT_OFFERS_S = 5.0
@@ -51,6 +51,7 @@ DOUBT_S = 600.0
 @dataclass
 class _Unsaved:
     forecasts: dict[Part, Layers | None] = field(default_factory=dict)
+    networks: dict[str, NetworkFiles | None] = field(default_factory=dict)
     outcome: Outcome | None = None
     """The last one that was saved."""
 
@@ -77,7 +78,7 @@ class Transformer:
         seed = entropy if settings.seed is None else settings.seed
         self.agenda = Agenda(settings, self.roster, self._arrivals, seed, state.outcome, now_s)
 
-        self._unsaved = _Unsaved(dict.fromkeys(state.forecasts))
+        self._unsaved = _Unsaved(dict.fromkeys(state.forecasts), dict.fromkeys(state.networks))
         self._saved_offers = issued
         self._repeat_s = self._tell_room_s = math.inf
         self._told_room_s, self._forget_s = -math.inf, now_s + DOUBT_S
@@ -147,6 +148,10 @@ class Transformer:
         self._take(replace(self.forecast, network=network))
         self.agenda.plan_soon(now_s)
 
+    def keep_network(self, name: str, files: NetworkFiles) -> None:
+        """Store what the network is made from. A stored one that is not kept anew is dropped."""
+        self._unsaved.networks[name] = files
+
     def set_ordered(self, parts: Mapping[Part, tuple[Series, float]], now_s: float) -> None:
         """Take an operator's series, each with its end: all of them, or raise `ValueError`."""
         forecast = self.forecast
@@ -195,7 +200,8 @@ class Transformer:
         """What has changed since `saved`."""
         roster, arrivals, unsaved = self.roster, self._arrivals, self._unsaved
         outcome = None if self.agenda.committed is unsaved.outcome else self.agenda.committed
-        if not (roster.unsaved or arrivals.unsaved or unsaved.forecasts or outcome):
+        given = unsaved.forecasts or unsaved.networks
+        if not (roster.unsaved or arrivals.unsaved or given or outcome):
             return None
         return State(
             roster.issued,
@@ -204,6 +210,7 @@ class Transformer:
             {time_s: arrivals.loads_w.get(time_s) for time_s in arrivals.unsaved},
             unsaved.forecasts,
             outcome,
+            unsaved.networks,
         )
 
     def saved(self) -> None:

@@ -8,6 +8,8 @@ from valleyfill.case import Case
 from valleyfill.offline import replay as replaying
 from valleyfill.outputs import summarise
 from valleyfill_core.grid import Grid
+from valleyfill_core.series import Daily
+from valleyfill_core.transformer.network import Circuit, Network
 from valleyfill_server.machine.settings import Settings
 
 
@@ -51,3 +53,21 @@ def test_another_real_month_nearly_matches_hindsight():
     files = "sessions_norway_dataset1.csv", "load_london_2013_jan_feb.csv"
     case = month(*(SHARED / "data" / name for name in files), "2019-11", "2013-01-30")
     assert summarise(replay(case))["hindsight_share"] >= 0.985
+
+
+def test_the_pieces_of_hindsight_keep_each_charge_at_its_place(monkeypatch):
+    """The garage has room for one car at a time, and the stays straddle the pieces' ends."""
+    circuits = {"main": Circuit(amps=100), "garage": Circuit("main", amps=16)}
+    network = Network(circuits, loads={"garage": (Daily.constant(0.6),)})
+    requests = [
+        request(
+            f"{day}-{hour}", 24 * day + hour, 24 * day + 33, 15, 3, circuit="garage", phases="L1"
+        )
+        for day in range(3)
+        for hour in (23, 24)
+    ]
+    case = Case(Grid(MIDNIGHT_S, 3600, 96), replace(valley(), network=network), requests)
+    monkeypatch.setattr(replaying, "MAX_SLOTS", 4 * 24)
+    result = replay(case)
+    assert result.hindsight.ev_kw.max() == pytest.approx(3)
+    assert 45 <= result.hindsight.ev_kw.sum() <= result.most_kwh == 90
