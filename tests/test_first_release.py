@@ -14,6 +14,16 @@ from valleyfill_client import Curve, Origin, Plan, Status
 
 BASE = {0: 95, 1: 10, 6: 95}
 FLAGS = "--limit-kw", 100, "--state", "state"
+NETWORK = """
+[circuits.root]
+amps = 400
+[circuits.hall]
+parent = "root"
+amps = 32
+[wiring]
+"old*" = { phases = "L1L2L3" }
+"old1*" = { circuit = "hall", phases = "L1L2L3" }
+"""
 
 # A host's program, as written against the first release. It prints its plans when all have one.
 HOST = """
@@ -62,9 +72,13 @@ def peak_kw(plans):
     return max(daily(BASE) + drawn_kw(plans))
 
 
-async def test_the_released_client_shares_the_new_server_with_a_new_one(rig):
-    await rig.serve(*FLAGS)
+async def test_the_released_client_shares_the_new_server_and_its_network_with_a_new_one(rig):
+    """The wiring puts its one gateway at three places, of which it knows nothing."""
+    (rig.folder / "network.toml").write_text(NETWORK)
+    await rig.serve(*FLAGS, "--network", "network.toml")
     old = await released_host(rig)
+    in_hall = [plan for plan in old if plan.ev_id.startswith("old1")]
+    assert len(in_hall) == 7 and 0 < max(drawn_kw(in_hall)) / 3 / 0.23 <= 32
     assert all_granted(old[:-1]) and old[-1].origin == Origin.IMMEDIATE
     new = await plans_of(plug_in(await rig.gateway(), 18))
     assert all_granted(new) and peak_kw(old + new) <= 100

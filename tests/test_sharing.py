@@ -11,6 +11,7 @@ from tests.site import AMP_KW, Site, amps, car, energy_kwh, pauses, peak_kw, pow
 from tests.street import HOUR_S, at, request
 from valleyfill import Status
 from valleyfill_core.series import Daily
+from valleyfill_core.transformer.network import Circuit, Network
 
 QUARTERS = np.arange(18.125, 22, 0.25)
 
@@ -137,3 +138,42 @@ def test_chargers_that_are_on_or_off_take_turns(plan):
     assert {power_kw(each, hour) for each in plans for hour in QUARTERS} == {0, 3.68}
     assert total_amps(plans) == {16} and not any(map(pauses, plans))
     assert all(abs(a.energy_kwh - b.energy_kwh) < 2 for a, b in pairwise(plans))
+
+
+def ahead_on(circuits, house_kw, requests, folder):
+    lines = []
+    for name, circuit in circuits.items():
+        lines += [f"[circuits.{name}]", *(f"{key} = {value!r}" for key, value in circuit.items())]
+    lines += ["[circuits.house]", "parent = 'main'", "base = 'house.csv'"]
+    (folder / "network.toml").write_text("\n".join(lines))
+    rows = (f"{hour:02}:00,{','.join(map(str, house_kw))}\n" for hour in range(24))
+    (folder / "house.csv").write_text("time,l1_kw,l2_kw,l3_kw\n" + "".join(rows))
+    schedule = valleyfill.plan(
+        np.zeros(16), requests, start=at(18), seed=1, network=folder / "network.toml"
+    )
+    return list(schedule.plans.values())
+
+
+def live_on(circuits, house_kw, requests, _):
+    tree = {name: Circuit(**circuit) for name, circuit in circuits.items()}
+    loads = {"house": tuple(map(Daily.constant, house_kw))}
+    site = Site(network=Network(tree | {"house": Circuit("main")}, loads=loads))
+    site.arrive(*requests)
+    return site.wait(18.3)
+
+
+@pytest.mark.parametrize("plan", [ahead_on, live_on])
+@pytest.mark.parametrize(
+    ("circuits", "house_a", "lines", "right_a"),
+    [
+        ({"main": {"amps": 20}}, (0, 0, 0), ["L1", "L2", "L3"], 16),
+        ({"main": {"amps": 25}}, (1, 16, 16), ["L1"], 16),
+        ({"main": {"amps": 25}}, (1, 16, 16), ["L2"], 9),
+        ({"main": {"kw": 2.5}, "garage": {"parent": "main", "amps": 32}}, (0, 0, 0), ["L1"], 10),
+    ],
+    ids=["a car on each line", "on the house's idle line", "on a busy line", "a weak parent"],
+)
+def test_a_car_gets_what_its_own_line_has_left(plan, circuits, house_a, lines, right_a, tmp_path):
+    cars = [car(line, circuit=[*circuits][-1], phases=line) for line in lines]
+    plans = plan(circuits, [round(a * AMP_KW, 3) for a in house_a], cars, tmp_path)
+    assert {amps(each, hour) for each in plans for hour in QUARTERS} == {right_a}

@@ -100,7 +100,7 @@ class Room:
         return (
             len(lengths) == 1
             and lengths.pop() > 0
-            and all(len(own) == WAYS and all(0 <= w <= 2 for w in own) for _, own in self.limits)
+            and all(len(own) == WAYS and all(0 <= w < 1e15 for w in own) for _, own in self.limits)
             and all(0 <= row < len(self.limits) for _, rows in self.circuits for row in rows)
         )
 

@@ -85,12 +85,12 @@ class KnownRoom:
 
     def _weights_at(self, place: Place) -> Floats:
         """What is not known of a place is taken at its worst."""
+        if place.circuit not in self._circuits:  # A rule that it was not told may set the phases.
+            return np.asarray(self._all_weights.max(axis=0))
         try:
             weights: Floats = self._all_weights[PHASES.index(phases_of(place.phases))]
         except ValueError:
             weights = self._all_weights[0]
-        if place.circuit not in self._circuits:
-            return np.asarray(np.maximum(weights, self._all_weights[0]))
         return np.asarray(weights * np.isin(np.arange(len(weights)), self._circuits[place.circuit]))
 
 

@@ -117,14 +117,16 @@ def _chords(
     count = max(1, math.ceil((end - begin) / CHORD - 1e-6))
     width, is_covered = (end - begin) / count, (angles > lowest - 1e-6) & (angles < highest + 1e-6)
     reach_w = rating_w * math.cos(width / 2)
-    for middle in begin + width * (np.arange(count) + 0.5):
-        # For any other phases, the triangle inequality holds.
-        weights = sizes * np.where(is_covered, np.maximum(0, np.cos(angles - middle)), 1)
-        room_w = _whole(reach_w - (base_w * np.exp(-1j * middle)).real)
-        # Feed-in can break a rating too.
-        over = np.abs(base_w) > reach_w + 1e-4
-        room_w[over] = np.minimum(0, _whole(rating_w - np.abs(base_w[over])))
-        yield np.floor(weights / GRAIN + 1e-3) * GRAIN, room_w
+    middles = begin + width * (np.arange(count)[:, None] + 0.5)
+    room_w = _whole(reach_w - base_w.real * np.cos(middles) - base_w.imag * np.sin(middles))
+    nearest_w, cosines = rating_w - np.abs(base_w), np.maximum(0, np.cos(angles - middles))
+    if (over := np.abs(base_w) > reach_w + 1e-4).any():  # Feed-in can break a rating too.
+        room_w[:, over] = np.minimum(0, _whole(nearest_w[over]))
+        cosines = np.maximum(4 * GRAIN, cosines)  # So that it keeps every car out.
+    # Any other phases might head for the nearest point of the circle, and must use a row up there.
+    stretch = (room_w / np.maximum(1, nearest_w)).max(axis=1, initial=1, keepdims=True)
+    weights = sizes * np.where(is_covered, cosines, stretch)
+    return zip(np.floor(weights / GRAIN + 1e-3) * GRAIN, room_w, strict=True)
 
 
 def _whole(watts: Floats) -> Floats:

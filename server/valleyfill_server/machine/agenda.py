@@ -192,7 +192,7 @@ class Agenda:
         movers = list(filter(Movers(settings, ledger, now_s).may_move, self._available()))
         if astray := {ev for ev in movers if outlook.network and ledger.fault(ev.declared)}:
             refused = [Choice(ev, ev.declared, None) for ev in movers if ev in astray]
-            Commit(refused, roster, settings).advance(ledger, now_s)
+            Commit(refused, roster, settings).turn_away(ledger, now_s)
             movers = [ev for ev in movers if ev not in astray]
         if not movers and (settings.live or self.outcome):
             return

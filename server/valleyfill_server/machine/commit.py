@@ -80,6 +80,12 @@ class Commit:
             self._refuse(choice, headroom, now_s)
         return True
 
+    def turn_away(self, ledger: Ledger, now_s: float) -> None:
+        """For choices of nothing, which need wait for no acknowledgement."""
+        headroom = self.grant(ledger, now_s)
+        for choice in self._open:
+            self._refuse(choice, headroom, now_s)
+
     def grant(self, ledger: Ledger, now_s: float) -> Headroom:
         """Offer each plan that fits. Gives what the limit then leaves."""
         grid, headroom, self._fault = ledger.outlook.grid, Headroom(ledger), ledger.fault
@@ -151,13 +157,14 @@ class Commit:
 
     def _refuse(self, choice: Choice, headroom: Headroom, now_s: float) -> None:
         ev, live, grid = choice.ev, self._settings.live, headroom.grid
+        cause = self._fault(ev.declared)
         if choice.declared.throttle and (choice.charge or ev.possible_charges()):
             if self._settle_for_less(choice, headroom, now_s):
                 return
         elif choice.declared.start_s is not None:
-            # It keeps the start that it has, unless the limit has fallen below that.
+            # It keeps the start that it has, unless the limit has fallen or its circuit is gone.
             held_w = _held_w(ev, grid)
-            if (headroom.free_w(ev) * held_w).min() >= 0:
+            if (headroom.free_w(ev) * held_w).min() >= 0 and not cause:
                 return
             headroom.take(ev, -held_w)
         elif self.slow and choice.charge:
@@ -171,11 +178,10 @@ class Commit:
                 return
         self.turned_away |= not ev.refusal
         hold_until_s = now_s + hold_s(grid) if live else None
-        held_until_s = ev.offer.hold_until_s if ev.offer and ev.refusal else None
+        told = ev.offer if ev.refusal else None
+        held_until_s = told.hold_until_s if told and told.cause == cause else None
         if not (held_until_s and hold_until_s and held_until_s > hold_until_s - grid.slot_s / 2):
-            self._roster.offer(
-                ev, Verdict.UNPLACED, None, hold_until_s, cause=self._fault(ev.declared)
-            )
+            self._roster.offer(ev, Verdict.UNPLACED, None, hold_until_s, cause=cause)
 
     def _settle_for_less(self, choice: Choice, headroom: Headroom, now_s: float) -> bool:
         """A profile did not get all its room. True unless that leaves its EV without any plan."""

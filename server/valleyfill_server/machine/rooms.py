@@ -36,16 +36,20 @@ def room(ratings: Ratings, free_w: Floats, session: Session, queue: tuple[int, i
         (name, tuple(k for k, n in enumerate(told) if rows[n].circuit in path))
         for name, path in sorted(paths.items())
     )
-    return Room(tuple(limits), *queue, circuits, _wiring(network, session) if network else ())
+    wiring = tuple(
+        (key, name if name in paths else ELSEWHERE, phases)
+        for key, (name, phases) in (_wiring(network, session) if network else ())
+    )
+    return Room(tuple(limits), *queue, circuits, wiring)
 
 
-def _wiring(network: Network, session: Session) -> tuple[tuple[str, str, str], ...]:
+def _wiring(network: Network, session: Session) -> list[tuple[str, Place]]:
     """The rules that it has met, and those that could overrule them. Any other id is elsewhere."""
     met = {key: network.wiring[key] for key in session.rules & network.wiring.keys()}
     told = {key: place for key, place in network.wiring.items() if rule_for(key, met) is not None}
     if len(told) < len(network.wiring):
         told.setdefault("*", Place(ELSEWHERE))
-    return tuple((key, *place) for key, place in sorted(told.items()))
+    return sorted(told.items())
 
 
 def _whole(watts: Floats) -> tuple[int, ...]:
