@@ -13,11 +13,11 @@ def fault_of(seed):
     from tests.simulation.world import World
 
     logging.disable()
-    for throttling in (False, True):
+    for throttling, networked in (False, False), (True, False), (seed % 2 == 0, True):
         try:
-            World(seed, parts, rules, throttling=throttling).run()
+            World(seed, parts, rules, throttling=throttling, networked=networked).run()
         except Exception:
-            return f"seed {seed}, {throttling=}: {traceback.format_exc(-1)}"
+            return f"seed {seed}, {throttling=}, {networked=}: {traceback.format_exc(-1)}"
     return None
 
 

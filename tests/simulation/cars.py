@@ -58,6 +58,8 @@ class Cars:
         self._world, self.present, self._gone = world, {}, []
         self.checked = 0
         """How many moments it has found near the limit, and within it."""
+        self.highest_use = 0
+        """Of any rating of a network."""
 
     def arrive(self, box, request):
         world = self._world
@@ -119,7 +121,11 @@ class Cars:
             return
         if world.grants_were_informed:
             fair = [car for car in cars if not car.excused]
-            for _, _, load_kw in self._moments(fair):
+            for time_s, drawing, load_kw in self._moments(fair):
+                loads = [(car.request.ev_id, car.surely_kw(time_s)) for car in drawing]
+                use = world.use_of_ratings(time_s, loads)
+                assert use <= 1.0001, "the cars overload a circuit"
+                self.highest_use = max(self.highest_use, use)
                 assert load_kw <= world.highest_limit_kw + 1e-9, "the cars break the limit"
                 self.checked += load_kw + 3.7 > world.highest_limit_kw
         movable_s = world.calm_s + MEND_S + 8 * world.slowest_s + world.settings.lead_s

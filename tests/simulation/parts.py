@@ -3,17 +3,34 @@
 The world gives true time. `first_release` has the same two classes around that release's code.
 """
 
+from dataclasses import replace
 from unittest.mock import patch
 
 from valleyfill.online.reloading import Reloader
 from valleyfill_client.machine import rounds
 from valleyfill_client.machine.machine import GatewayMachine
+from valleyfill_core.transformer.network import Circuit, Network
+from valleyfill_core.wiring import PHASES, Place
 from valleyfill_server.machine.forecast import Forecast
 from valleyfill_server.machine.layers import Source
 from valleyfill_server.machine.settings import Settings
 from valleyfill_server.machine.transformer import Transformer
 
-__all__ = ["Forecast", "Gateway", "Server", "Settings"]
+__all__ = ["Forecast", "Gateway", "Server", "Settings", "draw_network"]
+
+
+def draw_network(random, evs):
+    """Gives it, with each EV's true place, and with what the EV says. The wiring mends a lie."""
+    circuits = {
+        "root": Circuit(None, random.choice([50, 70]), None, random.random() < 0.5),
+        "hall": Circuit("root", random.choice([20, 35, 50])),
+        "pod": Circuit(random.choice(["root", "hall"]), random.choice([None, 33]), 11),
+    }
+    ways = random.sample(PHASES, random.choice([1, 2, 4]))
+    places = {f"ev{n}": Place(random.choice([*circuits]), random.choice(ways)) for n in range(evs)}
+    wiring = {ev: place for ev, place in places.items() if place.phases and random.random() < 0.3}
+    said = places | dict.fromkeys(wiring, Place("root", "L3"))
+    return Network(circuits, 230, wiring), places, {ev: at._asdict() for ev, at in said.items()}
 
 
 class Server:
@@ -22,8 +39,9 @@ class Server:
     def __init__(self, world, settings, grid, forecast, sources, state):
         self._world, self._ahead_s = world, world.server_skew_s
         if sources:
-            self.reloader = Reloader(sources, grid.rolled_to(self.clock()), state.forecasts)
+            self.reloader = Reloader(sources, grid.rolled_to(self.clock()), state)
             forecast = self.reloader.forecast
+        forecast = replace(forecast, network=world.network)
         self.transformer = Transformer(settings, grid, forecast, self.clock(), state=state)
 
     def clock(self):

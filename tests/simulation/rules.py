@@ -76,6 +76,11 @@ def grants_keep_the_limit(world, offers_before):
                 drawn_kw = sum(kws[slot] for kws in may_use)
                 total_kw = world.base_kw(slot * 300) + drawn_kw
                 assert total_kw <= world.limit_kw + 1e-9, "a grant breaks the limit"
+                loads = [
+                    (ev.declared.ev_id, kws[slot]) for ev, kws in zip(evs, may_use, strict=True)
+                ]
+                own = [loads.pop([*evs].index(granted))]
+                assert world.use_of_ratings(slot * 300, own, loads) <= 1.0001, "a grant overloads"
     return len(grants)
 
 

@@ -13,6 +13,7 @@ from valleyfill_client.machine import orders
 from valleyfill_client.machine.ev import EvState
 from valleyfill_client.machine.outbox import Outbox
 from valleyfill_client.machine.throttled import ThrottledEv
+from valleyfill_core.transformer.ratings import Ratings
 from valleyfill_server.machine import commit
 from valleyfill_server.machine.roster import EvRecord
 from valleyfill_server.machine.transformer import Transformer
@@ -36,6 +37,29 @@ def test_no_storm_of_faults_breaks_a_rule_for_throttled_evs():
         world.run()
     assert any(world.cars.checked for world in worlds), "the cars never came near the limit"
     assert any(world.starts > 1 for world in worlds), "no server crashed"
+
+
+def test_no_storm_of_faults_breaks_a_rating():
+    worlds = [World(seed, parts, rules, throttling=seed < 2, networked=True) for seed in range(8)]
+    for world in worlds:
+        world.run()
+    assert max(world.cars.highest_use for world in worlds) > 0.95
+    assert any(world.starts > 1 for world in worlds), "no server crashed"
+
+
+@pytest.mark.parametrize(("inside", "complaint"), [(rules, "a grant"), (None, "the cars")])
+def test_it_catches_a_car_that_is_not_counted_in_the_circuits_above_its_own(
+    inside, complaint, monkeypatch
+):
+    weights = Ratings.weights
+
+    def only_its_own(self, place):
+        return weights(self, place) * [row.circuit in (None, place.circuit) for row in self.rows]
+
+    monkeypatch.setattr(Ratings, "weights", only_its_own)
+    with pytest.raises(AssertionError, match=f"{complaint} overload"):
+        for seed in range(30):
+            World(seed, parts, inside, only="none", networked=True).run()
 
 
 def forget_the_old_start_of_a_moved_ev(monkeypatch):

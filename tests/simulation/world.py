@@ -20,6 +20,7 @@ from random import Random
 
 import numpy as np
 
+from tests.currents import highest_use
 from tests.simulation import mishaps
 from tests.simulation.cars import MEND_S, Cars
 from valleyfill_core import Request
@@ -65,10 +66,10 @@ class Link:
 class World:
     """`parts` has the machines. With `only`, that mishap is all that goes wrong.
 
-    With `throttling`, most or all of the EVs are throttled.
+    With `throttling`, most or all of the EVs are throttled. With `networked`, they hang on circuits.
     """
 
-    def __init__(self, seed, parts, rules=None, only=None, throttling=False):
+    def __init__(self, seed, parts, rules=None, only=None, throttling=False, networked=False):
         self.random = random = Random(seed)
         self.parts, self.rules, self.exits = parts, rules, ExitStack()
         self.now_s = self.calm_s = float(GRID.origin_s + random.randrange(SLOT_S))
@@ -89,6 +90,10 @@ class World:
         self._throttled = {f"ev{n}" for n in range(evs) if share and random.random() < share}
         if throttling and self.limit_kw:
             self.limit_kw = self.highest_limit_kw = random.choice([12, 15, 20])  # So that it binds.
+        self.network, self.places, self._said = None, {}, {}
+        if networked:
+            self.network, self.places, self._said = parts.draw_network(random, evs)
+            self.limit_kw = self.highest_limit_kw = random.choice([22, 40])
         self.room_may_have_shrunk = any("clock" in name for name in self.mishaps)
         self.settings = parts.Settings(
             method=random.choice(["guarded"] * 4 + ["dsc"]),
@@ -188,6 +193,13 @@ class World:
 
     def base_kw(self, time_s):
         return self._base_kw[int(time_s % DAY_S // SLOT_S)]
+
+    def use_of_ratings(self, time_s, drawn_kw, others_kw=()):
+        """The highest that these EVs have a part in. Each is given as its id and its power."""
+        if self.network is None:
+            return 0
+        loads = ([(self.places[ev_id], kw) for ev_id, kw in own] for own in (drawn_kw, others_kw))
+        return highest_use(self.network, {"root": [self.base_kw(time_s) / 3] * 3}, *loads)
 
     def can_see(self, time_s):
         """Whether this time has been in the horizon for long enough."""
@@ -380,7 +392,7 @@ class World:
         stay = now_s + random.choice([0, 0, 0, 400]), now_s + random.uniform(500, 6000)
         times = (datetime.fromtimestamp(round(time_s), UTC) for time_s in stay)
         energy_kwh = random.choice([0, 1, 1, 1, 1]) * power_kw * random.uniform(0.1, 0.6)
-        request = Request(ev_id, *times, energy_kwh, power_kw)
+        request = Request(ev_id, *times, energy_kwh, power_kw, **self._said.get(ev_id, {}))
         if ev_id not in self._throttled:
             return request
         return replace(
