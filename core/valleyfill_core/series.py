@@ -1,7 +1,7 @@
 """Values over time, such as a base load or a price, and their means on a slot grid."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 
 import numpy as np
 
@@ -67,8 +67,16 @@ class Daily:
 
 def _clock_s(times_s: Floats, zone: tzinfo) -> Floats:
     """Seconds since midnight, as the clocks of `zone` show them."""
-    clocks = (datetime.fromtimestamp(time_s, zone) for time_s in times_s.tolist())
-    return np.array([3600.0 * c.hour + 60 * c.minute + c.second for c in clocks])
+    # No two of these are half a day apart, so no change of the clocks falls between unseen.
+    probes_s = [*times_s[:: max(1, int(40_000 // np.diff(times_s).max(initial=1)))], *times_s[-1:]]
+    if len({_offset_s(time_s, zone) for time_s in probes_s}) == 1:
+        return (np.floor(times_s) + _offset_s(times_s[0], zone)) % DAY_S
+    offsets_s = [_offset_s(time_s, zone) for time_s in times_s.tolist()]
+    return np.asarray((np.floor(times_s) + offsets_s) % DAY_S)
+
+
+def _offset_s(time_s: float, zone: tzinfo) -> float:
+    return (datetime.fromtimestamp(time_s, zone).utcoffset() or timedelta()).total_seconds()
 
 
 def _means(edges_s: Floats, values: Floats, slot_edges_s: Floats) -> Floats:

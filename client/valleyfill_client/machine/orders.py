@@ -14,7 +14,7 @@ from valleyfill_core.throttle import Terms
 from valleyfill_protos.messages import Charge
 
 Orders = tuple[tuple[float, int], ...]
-_HAIR_S = 1e-4
+HAIR_S = 1e-4
 """Less than this is the rounding of a time."""
 
 
@@ -22,7 +22,7 @@ def tidied(entries: Iterable[tuple[float, int]]) -> Orders:
     """Without entries that change nothing, or that the next replaces at once."""
     kept: list[tuple[float, int]] = []
     for time_s, watts in entries:
-        while kept and time_s <= kept[-1][0] + _HAIR_S:
+        while kept and time_s <= kept[-1][0] + HAIR_S:
             time_s = min(time_s, kept.pop()[0])
         if watts != (kept[-1][1] if kept else 0):
             kept.append((time_s, watts))
@@ -98,12 +98,12 @@ def of_charge(charge: Charge, slot_s: int, from_s: float, most_w: int, terms: Te
 
 def as_charge(orders: Orders, grid: Grid, most_w: int, terms: Terms) -> Charge:
     """The least profile that covers these orders. There are some."""
-    first = grid.floor(orders[0][0] + _HAIR_S)
+    first = grid.floor(orders[0][0] + HAIR_S)
     shape_w: list[int] = []
     for (begin_s, watts), (end_s, _) in pairwise(orders):
         if watts:
-            begin = grid.floor(begin_s + _HAIR_S) - first
-            end = min(MAX_SLOTS, max(begin + 1, grid.ceil(end_s - _HAIR_S) - first))
+            begin = grid.floor(begin_s + HAIR_S) - first
+            end = min(MAX_SLOTS, max(begin + 1, grid.ceil(end_s - HAIR_S) - first))
             if begin < len(shape_w):
                 shape_w[-1] = max(shape_w[-1], watts)
             shape_w += [0] * (min(begin, end) - len(shape_w))

@@ -150,12 +150,15 @@ class ThrottledEv(EvState):
         return self._heed(power_kw * 1000, setting, now_s, random) or drifted
 
     def tick(self, setting: Setting, now_s: float, random: Random) -> bool:
-        doubt = self.intake.doubt
-        heeded = bool(doubt and now_s >= doubt[1] and self._heed(doubt[0], setting, now_s, random))
+        doubt, soon_s = self.intake.doubt, now_s + orders.HAIR_S
+        is_due = doubt and soon_s >= doubt[1]
+        heeded = bool(
+            doubt and is_due and self._heed(doubt[0], setting, max(now_s, doubt[1]), random)
+        )
         if self.hold_until_s and not self._wants_more(setting, self._stay(setting), now_s):
             self.hold_until_s = None  # Nobody renews it, and there is nothing to fall back on.
             return True
-        if not self._on_clock(setting) or self.start_s is None or now_s < self._counted()[-1][0]:
+        if not self._on_clock(setting) or self.start_s is None or soon_s < self._counted()[-1][0]:
             return heeded
         self.start_s, self.waiting_since_s, self.asked_s = None, now_s, self._asked_s()
         self.intake = Intake(self.intake.most_w)

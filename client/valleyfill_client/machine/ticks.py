@@ -20,7 +20,7 @@ class Ticks:
     def set(self, ev_id: str, time_s: float) -> None:
         if time_s == math.inf:
             self._times_s.pop(ev_id, None)
-        elif self._times_s.get(ev_id) != (time_s := time_s + 1e-6):  # Not a hair too early.
+        elif self._times_s.get(ev_id) != time_s:
             self._times_s[ev_id] = time_s
             heapq.heappush(self._heap, (time_s, ev_id))
 

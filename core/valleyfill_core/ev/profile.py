@@ -25,6 +25,8 @@ from valleyfill_core.signal import Signal, levelled
 HALVINGS = 7
 SCARCE = np.array([1, 1.5, 2.5, 4, 8, 16, 64, 256, 1e6])
 """Levels to try besides the tariff's bends, in units of what energy is worth to the EV."""
+PAUSE = 0.15
+"""Where a limit holds it back, a pause must be worth this share of its energy."""
 EVEN = 0.15
 """One that pays dearly would rather draw less for longer. Its last watt costs this much more."""
 WOBBLE = 0.07
@@ -66,6 +68,9 @@ class Search:
                 high_w, free_w = throttle.floor(free_w) * spans.inside, None
             else:
                 surcharge = spans.own(signal.surcharge_w) * _wobble(spans, keys, seed)
+        room_w = high_w if free_w is None else free_w
+        is_crowded = (spans.inside & (room_w < throttle.most_w)).any(axis=1, keepdims=True)
+        self._pause = PAUSE * self._unit_w * (throttle.had + throttle.need) * is_crowded
         self._even = self._evenness(held_w, free_w, surcharge)
         self._firsts_w = self._first_energy_w(high_w, free_w, surcharge)
         low_w, crowd = np.maximum(throttle.least_w, self._firsts_w), signal.crowd + 2 * self._even
@@ -102,6 +107,10 @@ class Search:
         changes = (drawn_w[:, 1:] != drawn_w[:, :-1]).sum(axis=1, keepdims=True)
         changes += (drawn_w[:, :1] > 0) * 1 + (drawn_w[:, -1:] > 0)
         own = PERIOD * self._unit_w * throttle.most_w * changes
+        if self._pause.any():
+            on = np.hstack([self._spans.running, power_w > 0])
+            runs = (on[:, 1:] > on[:, :-1]).sum(axis=1, keepdims=True) + self._spans.running
+            own += self._pause * np.maximum(0, runs - 1)
         if (first_need := self._spans.first_need) is not None:
             missing = np.maximum(0, first_need - np.cumsum(power_w * self._shares, axis=1))
             own += FIRST * self._unit_w * self._energy(missing * self._spans.inside)
@@ -152,9 +161,8 @@ class Search:
     def _runs(self, power_w: Floats, level: Floats) -> Bools:
         gains = self._gains(power_w, level)
         barred = -2 * gains.max(axis=1, keepdims=True, initial=1) * gains.shape[1]
-        return best_runs(
-            np.where(power_w > 0, gains, barred), self._spans.starts, self._spans.running
-        )
+        gains = np.where(power_w > 0, gains, barred)
+        return best_runs(gains, self._spans.starts, self._spans.running, self._pause)
 
     def _shortened(self, on: Bools, few_w: Floats, level: Floats) -> Bools:
         """No more slots than it can use at its least power, beside those that it surely uses."""

@@ -4,9 +4,11 @@ import numpy as np
 
 from valleyfill_core.arrays import Bools, Floats, Ints
 
+_Pass = tuple[Bools, Floats, Floats, Floats]
 
-def best_runs(gains: Floats, starts: Ints, running: Bools) -> Bools:
-    """The slots of at most `starts` runs, with the highest sum of gains.
+
+def best_runs(gains: Floats, starts: Ints, running: Bools, pause: Floats) -> Bools:
+    """The slots of at most `starts` runs, with the highest sum of gains, less that for each pause.
 
     An EV that is `running` may also go on from the first slot, which takes no start. Each pass of
     this dynamic program adds a run. Its arrays have an entry for each edge between two slots.
@@ -14,14 +16,15 @@ def best_runs(gains: Floats, starts: Ints, running: Bools) -> Bools:
     sums = np.zeros((len(gains), gains.shape[1] + 1))
     np.cumsum(gains, axis=1, out=sums[:, 1:])
     goes_on = np.maximum.accumulate(sums * running, axis=1) if running.any() else None
-    best, passes = 0.0 if goes_on is None else goes_on, list[tuple[Bools, Floats, Floats]]()
+    best, passes = np.zeros(sums.shape) if goes_on is None else goes_on, list[_Pass]()
     while (able := starts > len(passes)).any():
         opened = np.maximum.accumulate(best - sums, axis=1)
         closed = np.maximum.accumulate(opened + sums, axis=1)
-        if len(passes) > 1 and np.allclose(closed[:, -1], passes[-1][2][:, -1], rtol=1e-9):
+        closed -= pause if passes else pause * running
+        if len(passes) > 1 and (closed[:, -1] <= best[:, -1] * (1 + 1e-9)).all():
             break
-        passes.append((able, opened, closed))
-        best = closed
+        passes.append((able, best, opened, closed))
+        best = np.maximum(best, closed)
 
     rows, slots = np.arange(len(gains))[:, None], np.arange(gains.shape[1])
 
@@ -30,7 +33,8 @@ def best_runs(gains: Floats, starts: Ints, running: Bools) -> Bools:
         return np.asarray((rising >= rising[rows, edge]).argmax(axis=1, keepdims=True))
 
     on, edge = np.zeros(gains.shape, dtype=bool), np.full((len(gains), 1), len(slots))
-    for able, opened, closed in reversed(passes):
+    for allowed, before, opened, closed in reversed(passes):
+        able = allowed & (closed[rows, edge] > before[rows, edge])
         end = np.where(able, reached(closed, edge), edge)
         edge = np.where(able, reached(opened, end), edge)
         on |= (slots >= edge) & (slots < end)

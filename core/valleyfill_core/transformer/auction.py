@@ -13,15 +13,17 @@ from valleyfill_core.transformer.book import Book
 from valleyfill_core.transformer.shed import enforce
 from valleyfill_core.transformer.surcharge import Surcharge
 
-OPENING, QUICK, CAREFUL = 1 / 16, 2.5, 1.3
-"""It opens at a share of what energy is worth, rises quickly to that worth, and then carefully."""
+QUICK = 2.5
+FIRST_TIME, AGAIN = (1 / 16, 1.3), (0.4, 1.5)
+"""It opens at a share of what energy is worth, rises quickly to that worth, and then by a factor.
+Where most EVs hold plans already, there is less to find out."""
 BARRED = 1e7
 LENIENCE = 0.9
 """Of the fair share: no price takes an EV below this."""
 CAPPED_ROUNDS, MOST_ROUNDS = 3, 42
 CRUMB = 1e-3
 """An overload of this share of all the energy is not worth another round."""
-KEPT = 0.6
+KEPT = 0.72
 """A trim that leaves some EV less than this share of what it had is undone, and prices rise on."""
 CROWDED = 0.5
 """The paper's EV can't do with less. Some are left out where the fair share is below this."""
@@ -34,7 +36,8 @@ class Auction(Surcharge):
         super().__init__(book, limits, granted, random, patience)
         priorities = book.throttle.priority[book.throttled]
         self.worth_w, self._top_w = book.worth_w * priorities.min(), book.worth_w * priorities.max()
-        self._unit_w = OPENING * self.worth_w
+        opening, self._careful = AGAIN if granted.any() else FIRST_TIME
+        self._unit_w = opening * self.worth_w
         self._rounds = self._capped = self._undone = 0
         # Where nobody fits, there is nothing to auction.
         least_w = book.throttle.least_w[:, None] * limits.weights[book.places]
@@ -46,8 +49,10 @@ class Auction(Surcharge):
         throttle = book.throttle.take(rows := np.flatnonzero(book.throttled))
         has = throttle.had.sum() + book.energies(book.plans)[rows].sum()
         fair_share = (has - excess) / (throttle.had.sum() + throttle.need.sum() + 1)
-        cap_w = self._top_w * CAREFUL**self._undone / (LENIENCE * max(0.1, fair_share)) ** 2
-        raised_w = np.minimum(prices_w * np.clip(self.worth_w / prices_w, CAREFUL, QUICK), cap_w)
+        cap_w = self._top_w * self._careful**self._undone / (LENIENCE * max(0.1, fair_share)) ** 2
+        raised_w = np.minimum(
+            prices_w * np.clip(self.worth_w / prices_w, self._careful, QUICK), cap_w
+        )
         self._pressure = np.maximum(self._pressure, raised_w * (overload_w > 0) / self._unit_w)
 
         self._rounds += 1

@@ -9,9 +9,12 @@ That holds for any cut, and for one that has only a share of a slot or of a row.
 the slots in which energy is scarce.
 """
 
-import numpy as np
+from contextlib import suppress
 
-from valleyfill_core.arrays import Floats
+import numpy as np
+from scipy.optimize import nnls
+
+from valleyfill_core.arrays import Bools, Floats
 from valleyfill_core.transformer.book import Book
 from valleyfill_core.transformer.surcharge import Surcharge
 
@@ -38,6 +41,9 @@ class Ceiling:
         self._asked += 1
         if surcharge and surcharge.worth_w and self._asked % 2:
             shares *= (surcharge.prices_w >= surcharge.worth_w) | (room_w == 0)
+        if weights.shape != (1, 1) or weights[0, 0] != 1:
+            patterns, of = np.unique(shares, axis=0, return_inverse=True)
+            shares = np.array([_evenly(weights, rows > 0) for rows in patterns])[of]
         self._room = float((shares * room_w).sum())
         return np.asarray(np.minimum(1, weights @ shares.T))
 
@@ -45,3 +51,12 @@ class Ceiling:
         """An EV that did not answer counts as needing nothing of the cut."""
         if self._room is not None:
             self.energy = min(self.energy, self._need - in_cut + self._room)
+
+
+def _evenly(weights: Floats, rows: Bools) -> Floats:
+    """Shares of these rows, such that each place that they touch counts about once."""
+    shares, touched = np.zeros(len(rows)), weights[:, rows].any(axis=1)
+    if touched.any():
+        with suppress(RuntimeError):  # Any shares give a true bound.
+            shares[rows], _ = nnls(weights[touched][:, rows], np.ones(touched.sum()))
+    return shares

@@ -43,7 +43,7 @@ def _traded(book: Book, rows: Ints) -> Ragged:
     smooth_w = _smooth_w(held_w, low_w, high_w, shares, own)
     return Ragged(
         means.lengths,
-        _stepped_w(smooth_w, held_w.sum(axis=0), low_w, high_w, shares, own).ravel()[at],
+        _stepped_w(smooth_w, held_w, low_w, high_w, shares, own).ravel()[at],
     )
 
 
@@ -66,7 +66,7 @@ def _smooth_w(
 
 
 def _stepped_w(
-    smooth_w: Floats, sums_w: Floats, low_w: Floats, high_w: Floats, shares: Floats, own: Throttle
+    smooth_w: Floats, held_w: Floats, low_w: Floats, high_w: Floats, shares: Floats, own: Throttle
 ) -> Floats:
     """Follow the smooth profiles with powers that can be drawn, and that seldom change."""
     energies, lengths = (smooth_w * shares).cumsum(axis=1), ((high_w > 0) * shares).cumsum(axis=1)
@@ -76,7 +76,11 @@ def _stepped_w(
         for spare_w in (high_w - smooth_w, smooth_w - low_w)
     )
     stepped_w, (last_w, got) = np.zeros(smooth_w.shape), np.zeros((2, len(smooth_w)))
-    for slot, (share, sum_w) in enumerate(zip(shares, sums_w, strict=True)):
+    for slot, (share, sum_w) in enumerate(zip(shares, held_w.sum(axis=0), strict=True)):
+        if (low_w[:, slot] < high_w[:, slot]).sum() < 2:
+            stepped_w[:, slot] = last_w = held_w[:, slot]
+            got += last_w * share
+            continue
         until_full_w = own.floor((own.need - got - least_to_come[:, slot]) / share)
         hard_w = low_w[:, slot], until_full_w.clip(low_w[:, slot], high_w[:, slot])
         due = energies[:, slot] - got
@@ -92,7 +96,8 @@ def _stepped_w(
         step_w = own.step_w * (power_w != last_w)
         near_w = np.maximum(hard_w[0], power_w - step_w), np.minimum(hard_w[1], power_w + step_w)
         for bounds_w in (near_w, soft_w, hard_w, hard_w):
-            sign = np.sign(gap_w := sum_w - power_w.sum())
+            if not (sign := np.sign(gap_w := sum_w - power_w.sum())):
+                break
             spare_w = np.maximum(0, bounds_w[1] - power_w if sign > 0 else power_w - bounds_w[0])
             # Those that change anyway go first. If some must stray, the large bear that best.
             order = np.lexsort((sign * (power_w - wish_w), power_w == last_w))

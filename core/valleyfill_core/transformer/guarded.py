@@ -31,6 +31,7 @@ SPARE_PASSES = 20
 FRICTION, GRANTED_FRICTION = 5e-5, 0.05
 """A profile can always be made a little better. So a change must lower its mean price by a share of
 all EVs' mean load, and if it was granted, of its own power."""
+FEW_GRANTED = 0.15
 REAL_GAIN = 0.005
 """Of all that the EVs lose."""
 FRICTION_GROWTH, LAST_GROWTH, FEW_MOVED = 1.3, 4.0, 0.01
@@ -57,6 +58,7 @@ class Guarded:
         unplaced = int((book.starts < 0).sum())
         self._crowd = max(1, min(unplaced, LARGE_CROWD), unplaced // LARGE_SHARE)
         self._firm = headroom_w is None or (settled and book.worth_w > 0 and headroom_w.min() >= 0)
+        self._few = max(FEW_MOVED * count, FEW_GRANTED * granted.sum())
         self._is_uneven = self._was_contested = False
         is_sound = book.worth_w and headroom_w is not None and headroom_w.min() >= 0
         self._began = book.plans if is_sound else None
@@ -98,7 +100,7 @@ class Guarded:
             self.content[:] = False
         if book.worth_w and was_firm and self._crowd == 1:
             self._friction = self._friction * (
-                FRICTION_GROWTH if moved.mean() > FEW_MOVED else LAST_GROWTH
+                FRICTION_GROWTH if moved.sum() > self._few else LAST_GROWTH
             )
         self._crowd, self._signal = max(1, self._crowd // CROWD_SHRINK), None
 

@@ -44,9 +44,17 @@ def answer(spans, signal, ev_ids=None):
 def test_the_best_runs_are_the_best(starts, running):
     gains = np.random.default_rng(starts).normal(size=(30, 8))
     allowed = np.array([on for on in product([0, 1], repeat=8) if runs_of(on, running) <= starts])
-    on = best_runs(gains, np.full((30, 1), starts), np.full((30, 1), running))
+    on = best_runs(
+        gains, np.full((30, 1), starts), np.full((30, 1), running), np.full((30, 1), 0.3)
+    )
     assert max(runs_of(row, running) for row in on) <= starts
-    assert (gains * on).sum(axis=1) == pytest.approx((gains @ allowed.T).max(axis=1))
+    paid = [
+        0.3 * np.array([max(0, runs_of(row, running) + running - 1) for row in each])
+        for each in (on, allowed)
+    ]
+    assert (gains * on).sum(axis=1) - paid[0] == pytest.approx(
+        (gains @ allowed.T - paid[1]).max(axis=1)
+    )
 
 
 @pytest.mark.parametrize("limit", ["none", "firm", "surcharged"])
