@@ -39,7 +39,7 @@ class Server:
     def __init__(self, world, settings, grid, forecast, sources, state):
         self._world, self._ahead_s = world, world.server_skew_s
         if sources:
-            self.reloader = Reloader(sources, grid.rolled_to(self.clock()), state)
+            self.reloader = Reloader(sources, grid.rolled_to(self.clock()), state.forecasts)
             forecast = self.reloader.forecast
         forecast = replace(forecast, network=world.network)
         self.transformer = Transformer(settings, grid, forecast, self.clock(), state=state)

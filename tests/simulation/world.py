@@ -66,7 +66,7 @@ class Link:
 class World:
     """`parts` has the machines. With `only`, that mishap is all that goes wrong.
 
-    With `throttling`, most or all of the EVs are throttled. With `networked`, they hang on circuits.
+    With `throttling`, most or all of the EVs are throttled. `networked` adds circuits.
     """
 
     def __init__(self, seed, parts, rules=None, only=None, throttling=False, networked=False):
