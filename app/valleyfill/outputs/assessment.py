@@ -51,8 +51,8 @@ class Assessment:
     def circuits(self) -> Circuits | None:
         if self.outlook.network is None:
             return None
-        parts = self._fixed(), self.charges.periods().of(self.charges.throttled)
-        drawn = Periods(*map(np.concatenate, zip(*parts, strict=True)))
+        fixed, throttled = self._fixed(), self.charges.periods().of(self.charges.throttled)
+        drawn = Periods._make(np.r_[pair] for pair in zip(fixed, throttled, strict=True))
         return Circuits(self.result, self.charges, drawn, self.baselines)
 
     def measures(self, ev_kw: Floats) -> Measures:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from valleyfill.inputs.wording import printable
+from valleyfill.inputs.wording import count, printable
 from valleyfill.outputs.axis import TimeAxis
 from valleyfill.outputs.circuit_words import Figures, fullest, percent
 from valleyfill.outputs.circuits import Circuits
@@ -33,7 +33,7 @@ def circuit_tree(circuits: Circuits, figures: Sequence[Figures], axis: TimeAxis)
         if rival is not None:
             notes.append(f"{percent(rival)} on arrival")
         if circuit["held_evs"]:
-            notes.append(f"holds back {circuit['held_evs']:,}")
+            notes.append(f"holds back {count(circuit['held_evs'], 'EV')}")
         chart = _chart(circuits, name, axis, _MOST_POINTS if name in pressing else shared)
         words = percent(use), " · ".join(notes)
         branches.append(Branch(printable(name), circuits.depths[name], use, *words, chart))

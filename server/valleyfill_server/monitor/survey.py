@@ -60,7 +60,7 @@ class Survey:
     def conclude(self) -> Iterator[None]:
         """Yields whenever others may have a turn."""
         steps = {
-            place: Steps(np.flatnonzero(changes_w) * 1.0, changes_w[changes_w != 0] / 1000)
+            place: Steps(np.flatnonzero(changes_w).astype(float), changes_w[changes_w != 0] / 1000)
             for place, changes_w in self._changes_w.items()
         }
         self.loading = loading = Loading(self._ledger.outlook, steps)
