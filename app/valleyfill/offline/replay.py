@@ -32,8 +32,8 @@ ROLLING_S = 2 * DAY_S
 def replay(case: Case, settings: Settings, on_progress: Callable[[float], None]) -> Result:
     """`on_progress` is given the share of the arrivals and departures that are done."""
     grid = case.grid
-    rolling = Grid(grid.origin_s, grid.slot_s, ROLLING_S // grid.slot_s)
-    live = replace(settings, live=True, gather_s=0, tell_room=False)
+    rolling = Grid(grid.origin_s, grid.slot_s, _rolling_slots(case))
+    live = replace(settings, live=True, gather_s=0, is_rehearsal=True)
     transformer = Transformer(live, rolling, case.forecast, grid.origin_s, secrets.randbits(64))
     street = Street(transformer, grid.origin_s, Random(settings.seed))
 
@@ -62,6 +62,15 @@ def replay(case: Case, settings: Settings, on_progress: Callable[[float], None])
         result, negotiations=agenda.negotiations, rounds=agenda.rounds, most_kwh=most_kwh
     )
     return case.annotate(replace(result, hindsight=hindsight))
+
+
+def _rolling_slots(case: Case) -> int:
+    """A profile's cost grows with the horizon, so that of throttled EVs ends with their stays."""
+    slot_s, seconds = case.grid.slot_s, float(ROLLING_S)
+    if all(request.min_power_kw is not None for request in case.requests):
+        stays_s = (r.deadline.timestamp() - r.plug_in.timestamp() for r in case.requests)
+        seconds = min(seconds, max(stays_s, default=0) + 3 * slot_s)
+    return int(seconds // slot_s)
 
 
 def _rounded(request: Request, grid: Grid) -> Request:

@@ -5,6 +5,7 @@ import math
 import pickle
 import time
 from collections.abc import Coroutine, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -86,6 +87,8 @@ async def _plan_shares(server: Server, shares: list[bytes]) -> list[bytes]:
     async def plan_share(requests: Sequence[Request]) -> bytes:
         return pickle.dumps(await plan_gateway(server, requests))
 
+    # Threads that compute side by side would only fight over the interpreter.
+    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(1))
     jobs = [plan_share(pickle.loads(share)) for share in shares]
     shares.clear()
     return await together(jobs)

@@ -19,7 +19,7 @@ FEW = 20
 """Up to this many EVs, numpy's cost for each call outweighs what arrays save (benchmarks/qp.py)."""
 _BLOCK_ENTRIES = 250_000
 """EVs times slots in one block: enough to amortise numpy's calls, and little enough to cache."""
-_THROTTLED_ENTRIES = 24_000
+_THROTTLED_ENTRIES = 14_000
 """Their step has many more arrays in use at once."""
 
 

@@ -22,7 +22,7 @@ from valleyfill_core.ev.spans import Spans
 from valleyfill_core.ev.tariff import Tariff
 from valleyfill_core.signal import Signal, levelled
 
-HALVINGS = 7
+RUN_HALVINGS, HALVINGS = 7, 9
 SCARCE = np.array([1, 1.5, 2.5, 4, 8, 16, 64, 256, 1e6])
 """Levels to try besides the tariff's bends, in units of what energy is worth to the EV."""
 PAUSE = 0.15
@@ -90,7 +90,7 @@ class Search:
         def power_w(level: Floats) -> Floats:
             return (power_w := tariff.power_w(level)) * self._runs(power_w, level)
 
-        below, above = self._bracket(power_w)
+        below, above = self._bracket(power_w, RUN_HALVINGS)
         few, many = (few_w := power_w(below)) > 0, power_w(above) > 0
         exact_w = self._filled(self._shortened(many, few_w, below))
         if (few != many).any():
@@ -195,19 +195,19 @@ class Search:
         )
 
     def _filled(self, on: Bools) -> Floats:
-        below, above = self._bracket(lambda level: self._tariff.power_w(level) * on)
+        below, above = self._bracket(lambda level: self._tariff.power_w(level) * on, HALVINGS)
         low_w, high_w = self._tariff.power_w(below) * on, self._tariff.power_w(above) * on
         lack = (wanted := self._demand(below)) - self._energy(low_w)
         rise = self._energy(high_w - low_w) + wanted - self._demand(above)
         return np.asarray(low_w + (high_w - low_w) * (lack / np.maximum(rise, 1e-9)).clip(0, 1))
 
-    def _bracket(self, power_w: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
+    def _bracket(self, power_w: Callable[[Floats], Floats], halvings: int) -> tuple[Floats, Floats]:
         """A level that leaves the EV wanting, and a near one that does not.
 
         Prices come in clusters that lie far apart, so it is their ranks that are halved.
         """
         rank, width = np.zeros(self._last.shape), self._last * 1.0
-        for _ in range(max(HALVINGS, int(width.max()).bit_length())):
+        for _ in range(halvings):
             width = width / 2
             level = self._level(rank + width)
             rank += width * (self._energy(power_w(level)) < self._demand(level))

@@ -9,6 +9,7 @@ No weight is negative. A car that would relieve a line is not counted on, for it
 
 import math
 from collections.abc import Collection, Iterator, Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -48,9 +49,9 @@ class Ratings:
         self.network, ones = network, np.ones(len(PHASES))
         self.rows = [] if total_room_w is None else [Row(None, "", ones, total_room_w)]
         if network and own_kw:
-            used = [PHASES.index(phases) for phases in in_use]
+            used = tuple(sorted(map(PHASES.index, in_use)))
             for name, load_kw in network.carried_kw(own_kw).items():
-                self.rows += _rows(network, name, load_kw * 1000, used)
+                self.rows += _known_rows(network, name, load_kw.tobytes(), used)
         self.room_w = np.array([row.room_w for row in self.rows]).T
         """Slots down, and rows across."""
         self._weights: dict[Place, Floats] = {}
@@ -91,7 +92,13 @@ class Ratings:
         return self.rows[int(rows[np.bincount(least).argmax()])]
 
 
-def _rows(network: Network, name: str, base_w: Floats, used: list[int]) -> Iterator[Row]:
+@lru_cache(maxsize=64)
+def _known_rows(network: Network, name: str, base_kw: bytes, used: tuple[int, ...]) -> list[Row]:
+    """Many circuits carry the same base load, or none, however the horizon rolls."""
+    return list(_rows(network, name, np.frombuffer(base_kw).reshape(-1, 3) * 1000, used))
+
+
+def _rows(network: Network, name: str, base_w: Floats, used: tuple[int, ...]) -> Iterator[Row]:
     circuit = network.circuits[name]
     if circuit.kw is not None:
         yield Row(name, "", np.ones(len(PHASES)), _whole(circuit.kw * 1000 - base_w.sum(axis=1)))
@@ -104,7 +111,7 @@ def _rows(network: Network, name: str, base_w: Floats, used: list[int]) -> Itera
 
 
 def _chords(
-    base_w: Phasors, shares: Phasors, rating_w: float, used: list[int]
+    base_w: Phasors, shares: Phasors, rating_w: float, used: tuple[int, ...]
 ) -> Iterator[tuple[Floats, Floats]]:
     """Of  |base + Σ share · power| ≤ rating."""
     angles, sizes = np.angle(shares), np.abs(shares).round(12)

@@ -88,7 +88,7 @@ class Negotiation:
             if settings.method == "guarded"
             else Dsc(book, remark_4=settings.method == "dsc-remark4")
         )
-        self._certificate = Certificate(book)
+        self._certificate = None if settings.is_rehearsal else Certificate(book)
         is_whole = not (settings.live or any(ev.declared.wants_energy for ev in others))
         self._ceiling = Ceiling(book) if limits and is_whole else None
         self._present = np.ones(len(movers), dtype=bool)
@@ -171,7 +171,8 @@ class Negotiation:
         awaited, heard = self._awaited(), self._ballot.heard
         if self._ceiling:
             self._ceiling.record(answers.in_cut)
-        bound = self._certificate.record(answers, before, awaited & ~heard)
+        certificate = self._certificate
+        bound = certificate.record(answers, before, awaited & ~heard) if certificate else None
         objective = self._book.objective()
         if bound is not None and bound > objective:  # Rounding, or a load that breaks the limit.
             bound = objective if math.isclose(bound, objective) else None
@@ -200,7 +201,7 @@ class Negotiation:
         self._method.conclude()
         within_limits = not book.overloading().any()
         enforce(book, self._granted, self._random.random(len(self._granted)))
-        bound, silent = self._certificate.conclude()
+        bound, silent = self._certificate.conclude() if self._certificate else (None, 0)
         outcome = Outcome(
             tuple(self.records),
             bool(self._method.content[self._present].all()) and within_limits,
@@ -255,7 +256,7 @@ class Negotiation:
             signal.crowd,
             None,
             None,
-            self._certificate.probe,
+            self._certificate.probe if self._certificate else None,
             signal.remark_4,
             None if self._settings.seed is None else draws.derive(self._seed, number),
             signal.worth_w,

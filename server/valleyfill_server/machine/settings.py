@@ -28,8 +28,8 @@ class Settings:
     lead_s: float = 300.0
     """An EV this close to its start is no longer moved."""
     expect_arrivals: bool = True
-    tell_room: bool = True
-    """Gateways that can't lose their link have no use for it."""
+    is_rehearsal: bool = False
+    """No link can fail and nobody is watching, so no room is told and no certificate sought."""
 
     @property
     def most_rounds(self) -> int:

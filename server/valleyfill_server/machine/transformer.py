@@ -238,7 +238,7 @@ class Transformer:
             seat = negotiation.seats[session]
             (round_, places), (starts, held) = negotiation.asked(seat), negotiation.accepted(seat)
             return View(*head, round_, seat.ev_ids, starts, offers, profiles=held, places=places)
-        room = self.ledger.room_for(session) if live and self.settings.tell_room else None
+        room = self.ledger.room_for(session) if live and not self.settings.is_rehearsal else None
         return View(*head, offers=offers, room=room)
 
     def _take(self, forecast: Forecast) -> None:
@@ -275,7 +275,9 @@ class Transformer:
         if seen == self._seen or not self.settings.live:
             return
         self.agenda.check_limit()
-        if self.settings.tell_room and (self.ledger.is_limited or (seen and seen[0].is_limited)):
+        if not self.settings.is_rehearsal and (
+            self.ledger.is_limited or (seen and seen[0].is_limited)
+        ):
             rest_s = TELL_ROOM_S + TELL_EACH_ROOM_S * len(self.roster.sessions)
             self._tell_room_s = max(now_s, self._told_room_s + rest_s)
 
