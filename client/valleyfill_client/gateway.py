@@ -3,8 +3,9 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
+from datetime import datetime
 from pathlib import Path
 from types import MappingProxyType
 
@@ -166,6 +167,14 @@ class Ev:
         if not self._error:
             self._changing().unplug(self._ev_id)
             self._end(ClosedError(f"{self._ev_id!r} is unplugged"))
+
+    def _confirm(self, profile: Iterable[tuple[datetime, float]]) -> None:
+        """For a throttled EV: its charger has taken this profile, which is like a plan's.
+
+        From the first call on, room counts as given up only once this has said so.
+        """
+        taken = [(time.timestamp(), round(kw * 1000)) for time, kw in profile]
+        self._changing().confirm(self._ev_id, taken, self._now_s())
 
     def _machine(self) -> GatewayMachine:
         if self._error:

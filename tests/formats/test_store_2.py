@@ -15,7 +15,9 @@ def test_the_throttled_evs_in_a_store_of_format_2_open_whole(tmp_path):
     with closing(Store(shutil.copy(SAMPLE, tmp_path), "sample")) as store:
         evs = store.load().evs
     running, offered = evs["throttled"], evs["offered"]
-    assert running.acknowledged and running.declared.throttle == Terms(1380, 230, 20_000, 0, 2, 3000)
+    assert running.acknowledged and running.declared.throttle == Terms(
+        1380, 230, 20_000, 0, 2, 3000
+    )
     assert running.declared.shape_w[0] == 3680 and 0 in running.declared.shape_w
     assert not offered.acknowledged and offered.declared.shape_w == ()
     ((start_s, shape_w),) = offered.possible_charges()

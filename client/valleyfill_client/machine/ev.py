@@ -127,6 +127,10 @@ class EvState(ABC):
         """Let time pass, at `tick_s` at the latest. True if that has changed it."""
         return False
 
+    def is_silent(self, now_s: float) -> bool:
+        """Whether the transformer is not yet to hear that it has taken an offer."""
+        return False
+
     def tick_s(self, setting: Setting, now_s: float) -> float:
         return math.inf
 

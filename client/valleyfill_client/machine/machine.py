@@ -25,6 +25,7 @@ from valleyfill_client.machine import fallback
 from valleyfill_client.machine.ev import LEAST_PATIENCE_S, EvState, Setting
 from valleyfill_client.machine.fixed import FixedEv
 from valleyfill_client.machine.job import Job
+from valleyfill_client.machine.orders import tidied
 from valleyfill_client.machine.outbox import Outbox
 from valleyfill_client.machine.rounds import Rounds
 from valleyfill_client.machine.throttled import ThrottledEv
@@ -143,6 +144,13 @@ class GatewayMachine:
     def meter(self, ev_id: str, power_kw: float, energy_kwh: float, now_s: float) -> None:
         now_s += self.setting.offset_s
         if self.evs[ev_id].meter(power_kw, energy_kwh, self.setting, now_s, self._random):
+            self._reshuffle(ev_id)
+
+    def confirm(self, ev_id: str, taken: Iterable[tuple[float, int]], now_s: float) -> None:
+        """The charger follows these watts, each from a time on. The last is 0."""
+        offset_s = self.setting.offset_s
+        if isinstance(ev := self.evs[ev_id], ThrottledEv):
+            ev.confirm(tidied((time_s + offset_s, w) for time_s, w in taken), now_s + offset_s)
             self._reshuffle(ev_id)
 
     def unplug(self, ev_id: str) -> None:
@@ -337,6 +345,12 @@ class GatewayMachine:
 
     def _declare(self, ev: EvState, grid: Grid, now_s: float) -> None:
         ev_id = ev.request.ev_id
+        if (
+            ev.is_silent(now_s)
+            and (told := self._outbox.told.get(ev_id))
+            and told.revision == ev.revision
+        ):
+            return
         inside = self.setting.live or overlaps(ev.request, grid)
         if not inside:
             self._end(ev_id, OutsideHorizonError(f"the stay of {ev_id!r} is outside the horizon"))

@@ -76,10 +76,14 @@ def lowered(orders: Orders, most_w: int, terms: Terms) -> Orders:
     return tidied((time_s, int(own.floor(watts))) for time_s, watts in orders)
 
 
-def at_least(orders: Orders, begin_s: float, end_s: float, least_w: int) -> Orders:
-    """For orders that begin no sooner than `begin_s`."""
-    times_s = sorted({begin_s, end_s, *(time_s for time_s, _ in orders)})
-    return tidied((s, max(power_w(orders, s), least_w * (s < end_s))) for s in times_s)
+def highest(one: Orders, other: Orders) -> Orders:
+    times_s = sorted({time_s for time_s, _ in (*one, *other)})
+    return tidied((time_s, max(power_w(one, time_s), power_w(other, time_s))) for time_s in times_s)
+
+
+def exceed(one: Orders, other: Orders, from_s: float) -> bool:
+    """Whether the one is higher at any time from then on."""
+    return since(highest(one, other), from_s) != since(other, from_s)
 
 
 def of_charge(charge: Charge, slot_s: int, from_s: float, most_w: int, terms: Terms) -> Orders:

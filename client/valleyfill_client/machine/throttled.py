@@ -8,6 +8,7 @@ from typing import Self
 
 from valleyfill_client.machine import alone, orders
 from valleyfill_client.machine.ev import USUAL_GRID, EvState, Setting
+from valleyfill_client.machine.heeded import Heeded
 from valleyfill_client.machine.intake import DRIFT_WH, Intake, is_drift
 from valleyfill_client.machine.orders import Orders
 from valleyfill_client.machine.stay import CRUMB_WH, Stay
@@ -31,15 +32,17 @@ class ThrottledEv(EvState):
     """What its meter shows beyond what the orders gave."""
     forced_stops: int = 0
     intake: Intake = field(default_factory=Intake)
+    heeded: Heeded | None = None
+    """None unless its host tells which orders the charger has taken."""
 
     def copy(self) -> Self:
         return type(self)(*_FIELDS(self))
 
     def declared(self, setting: Setting, grid: Grid, now_s: float) -> Declaration | None:
-        stay, charge = self._stay(setting, grid), self._standing(grid)
-        lacking_wh = (wanted_wh := stay.wanted_wh) - self._taken_wh(self.start_s or math.inf)
+        stay, (from_s, charge) = self._stay(setting, grid), self._standing(grid)
+        lacking_wh = (wanted_wh := stay.wanted_wh) - self._taken_wh(from_s)
         if charge:
-            over_s, shape_w = (self.start_s or 0) - charge.start_s, charge.shape_w
+            over_s, shape_w = from_s - charge.start_s, charge.shape_w
             lacking_wh -= (sum(shape_w) * grid.slot_s - shape_w[0] * over_s) / 3600
         elif not setting.throttles or self._is_far_off(setting, stay, now_s, lacking_wh):
             return None
@@ -47,6 +50,7 @@ class ThrottledEv(EvState):
             lacking_wh = 0.0
         start_s, shape_w = charge or (None, ())
         is_fixed = self.pinned or self.origin == Origin.IMMEDIATE or self.intake.rogue_w > 0
+        is_fixed |= self.heeded is not None and self.heeded.due_s is not None
         return Declaration(
             self.request.ev_id,
             self.revision,
@@ -109,6 +113,7 @@ class ThrottledEv(EvState):
         if surplus_s and not is_stopped and not offer.forced:
             self.orders, self.start_s, self.origin = before
         self.forced_stops += is_stopped
+        self.heeded = self.heeded and self.heeded.offered(self.orders, now_s)
         if surplus_s or is_stopped:
             self._ask_again(now_s, random)
 
@@ -121,7 +126,7 @@ class ThrottledEv(EvState):
             self.forced_stops += not self._can_go_on(setting, now_s)
             self._refit(setting, now_s)
         elif request.deadline < old.deadline or replace(old, deadline=request.deadline) != request:
-            self.orders, self.start_s = (), None
+            self._set((), setting, now_s)
         self.revise(now_s, random)
 
     def charge_now(self, setting: Setting, now_s: float, random: Random) -> None:
@@ -149,7 +154,18 @@ class ThrottledEv(EvState):
                 self._ask_again(now_s, random)
         return self._heed(power_kw * 1000, setting, now_s, random) or drifted
 
+    def confirm(self, taken: Orders, now_s: float) -> None:
+        """Its charger now follows these orders, which need not be its newest."""
+        self.heeded = (self.heeded or Heeded()).confirmed(taken, self.orders, now_s)
+
+    def is_silent(self, now_s: float) -> bool:
+        return self.heeded is not None and now_s + orders.HAIR_S < (self.heeded.due_s or 0)
+
     def tick(self, setting: Setting, now_s: float, random: Random) -> bool:
+        was, self.heeded = self.heeded, self.heeded and self.heeded.by(self.orders, now_s)
+        return self._tick(setting, now_s, random) or self.heeded != was
+
+    def _tick(self, setting: Setting, now_s: float, random: Random) -> bool:
         doubt, soon_s = self.intake.doubt, now_s + orders.HAIR_S
         is_due = doubt and soon_s >= doubt[1]
         heeded = bool(
@@ -170,6 +186,7 @@ class ThrottledEv(EvState):
         if not self._on_clock(setting):
             return math.inf
         end_s = math.inf if self.start_s is None else self._counted()[-1][0]
+        end_s = min(end_s, self.heeded.tick_s(now_s)) if self.heeded else end_s
         return min(end_s, self.intake.doubt[1] if self.intake.doubt else math.inf)
 
     def shift(self, step_s: float, grid: Grid | None) -> None:
@@ -180,6 +197,7 @@ class ThrottledEv(EvState):
         self.orders = tuple((max(0, time_s + step_s), watts) for time_s, watts in self.orders)
         self.start_s = None if was_s is None else max(0, was_s + step_s)
         self.asked_s = self.asked_s and self.asked_s + step_s
+        self.heeded = self.heeded and self.heeded.shifted(step_s)
         self.intake = replace(self.intake, doubt=None)
 
     def revise(self, now_s: float, random: Random) -> None:
@@ -215,13 +233,14 @@ class ThrottledEv(EvState):
     def span_alone(self, setting: Setting, grid: Grid, now_s: float) -> Span | None:
         """What it could do from now on, if it gave up its plan. The grid begins with this slot."""
         free, setting = self.copy(), replace(setting, live=True, throttles=True)
+        free.heeded = None
         free._follow(None, setting, now_s)
         told = free.declared(setting, grid, now_s)
         past = (now_s - grid.origin_s) / grid.slot_s
         return free.span(setting, told, grid, past) if told and told.wants_energy else None
 
     def drawn(self, setting: Setting, grid: Grid) -> list[Period]:
-        if not (charge := self._standing(grid)):
+        if not (charge := self._standing(grid)[1]):
             return []
         most_w, start = max(self._most_w(), *charge.shape_w), grid.floor(charge.start_s)
         last_w = throttle.last_w(charge.shape_w[-1], most_w, self._terms())
@@ -254,6 +273,7 @@ class ThrottledEv(EvState):
             wanted = orders.until(wanted, max(now_s, self.stay_s(setting, now_s)[1]))
         if orders.energy_wh(wanted) > room_wh + 2 * max(1, grid.slot_hours):
             wanted = orders.filled(wanted, max(room_wh, orders.energy_wh(wanted, now_s)))
+        self.heeded = self.heeded and self.heeded.replacing(self.orders, wanted, now_s)
         self.orders, rest = wanted, orders.since(wanted, now_s)
         self.start_s = now_s if self.intake.rogue_w else rest[0][0] if rest else None
 
@@ -295,13 +315,19 @@ class ThrottledEv(EvState):
             return own or ((start_s, 0),)
         rest_wh = self.request.energy_kwh * 1000 - self._taken_wh(start_s)
         end_s = start_s + max(USUAL_GRID.slot_s, rest_wh * 3600 / rogue_w)
-        return orders.at_least(own, start_s, end_s, rogue_w)
+        return orders.highest(own, ((start_s, rogue_w), (end_s, 0)))
 
-    def _standing(self, grid: Grid) -> Charge | None:
-        if self.start_s is None or len(counted := self._counted()) < 2:
-            return None
+    def _standing(self, grid: Grid) -> tuple[float, Charge | None]:
+        """All that it may draw, and from when on."""
+        counted = () if self.start_s is None else self._counted()
+        if self.heeded and (stale := self.heeded.stale):
+            counted = orders.highest(
+                orders.since(self.orders, stale[0][0]), orders.highest(counted, stale)
+            )
+        if len(counted) < 2:
+            return self.start_s or math.inf, None
         most_w = max(self._most_w(), self.intake.rogue_w, *(watts for _, watts in counted))
-        return orders.as_charge(counted, grid, most_w, self._terms())
+        return counted[0][0], orders.as_charge(counted, grid, most_w, self._terms())
 
     def _most_w(self) -> int:
         return self.intake.powers_w(self.request)[2]

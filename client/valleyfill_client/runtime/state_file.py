@@ -10,6 +10,7 @@ from typing import Any
 from valleyfill_client.errors import StateFileError
 from valleyfill_client.machine.ev import EvState, Setting
 from valleyfill_client.machine.fixed import FixedEv
+from valleyfill_client.machine.heeded import Heeded
 from valleyfill_client.machine.intake import Intake
 from valleyfill_client.machine.orders import Orders, tidied
 from valleyfill_client.machine.throttled import ThrottledEv
@@ -116,7 +117,9 @@ def _lock(descriptor: int) -> None:
 
 def _text(ev: EvState) -> str:
     record = {field.name: getattr(ev, field.name) for field in fields(ev) if field.repr}
-    record |= {name: asdict(record[name]) for name in ("request", "intake") if name in record}
+    record |= {
+        name: asdict(record[name]) for name in ("request", "intake", "heeded") if record.get(name)
+    }
     record["request"]["max_pauses"] = int(ev.request.max_pauses)  # A request also takes 1.0.
     return json_file.encode(record)
 
@@ -135,8 +138,14 @@ def _ev(record: dict[str, Any]) -> EvState:
         return json_file.checked(FixedEv(**record))
     record["intake"] = Intake(**record["intake"] | {"doubt": _tuple(record["intake"]["doubt"])})
     record["orders"] = tuple(map(tuple, record["orders"]))
+    if heeded := record.get("heeded"):
+        record["heeded"] = Heeded(**heeded | {"stale": _frozen(heeded["stale"])})
     ev = json_file.checked(ThrottledEv(**record))
-    if ev.request.min_power_kw is None or not _are_sound(ev.orders):
+    if (
+        ev.request.min_power_kw is None
+        or not _are_sound(ev.orders)
+        or not _are_sound((ev.heeded or Heeded()).stale)
+    ):
         raise ValueError(f"the orders of {ev.request.ev_id!r} make no sense")
     if ev.start_s is not None and not (ev.orders or ev.intake.rogue_w):
         raise ValueError(f"{ev.request.ev_id!r} has a start and no orders")

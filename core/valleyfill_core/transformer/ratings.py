@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from valleyfill_core.arrays import Floats, Ints
+from valleyfill_core.arrays import Floats
 from valleyfill_core.limits import Limits
 from valleyfill_core.transformer.network import ANGLES, GAUGES, MIXES, SHARES, Network, Phasors
 from valleyfill_core.wiring import PHASES, Place
@@ -82,14 +82,6 @@ class Ratings:
             needed_w = np.array([*most_w.values()] or [0]) @ weights
             rows = np.flatnonzero(needed_w > room_w.min(axis=0)).tolist() or rows
         return Limits(room_w[:, rows], weights[:, rows])
-
-    def tightest(self, headroom_w: Floats, place: Place, slots: Ints) -> Row | None:
-        """The row that most often leaves a place the least, in these slots."""
-        rows = np.flatnonzero(weights := self.weights(place))
-        if not (len(rows) and len(slots)):
-            return None
-        least = (headroom_w[slots][:, rows] / weights[rows]).argmin(axis=1)
-        return self.rows[int(rows[np.bincount(least).argmax()])]
 
 
 @lru_cache(maxsize=64)
