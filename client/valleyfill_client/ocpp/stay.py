@@ -11,7 +11,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from valleyfill_client import Ev, GatewayError, Plan, RefusedError, Status
-from valleyfill_client.ocpp.dialect import DUE_S, Dialect, stamp
+from valleyfill_client.ocpp.commands import DUE_S, Commands, commands_for
+from valleyfill_client.ocpp.dialect import Dialect, stamp
 from valleyfill_client.ocpp.link import CallFailedError, LinkLostError
 from valleyfill_client.ocpp.meter import Meter, Reading
 from valleyfill_client.ocpp.needs import Needs
@@ -54,7 +55,9 @@ class Stay:
         self._settled_s = math.inf
         with suppress(GatewayError):
             self._ev.pin(dialect is None)
-        self._task = asyncio.create_task(self._steer(dialect) if dialect else self._coast())
+        self._task = asyncio.create_task(
+            self._steer(commands_for(dialect.link, self._clock)) if dialect else self._coast()
+        )
 
     def halt(self) -> None:
         if self._task:
@@ -98,7 +101,7 @@ class Stay:
         with suppress(GatewayError):
             self._ev.charge_now()
 
-    async def _steer(self, dialect: Dialect) -> None:
+    async def _steer(self, dialect: Commands) -> None:
         with suppress(LinkLostError):
             try:
                 await dialect.unit()
@@ -108,7 +111,7 @@ class Stay:
                 log.warning("%r charges without a plan: %s", self.transaction.ev_id, error)
                 await self._release(dialect)
 
-    async def _hold_unless_planned(self, dialect: Dialect) -> None:
+    async def _hold_unless_planned(self, dialect: Commands) -> None:
         with suppress(TimeoutError, RefusedError):
             async with asyncio.timeout(PROMPT_S):
                 await self._ev.plan()
@@ -118,7 +121,7 @@ class Stay:
         if until_s + charge_s + LEAST_SLACK_S < request.deadline.timestamp():
             await self._send(dialect, until_s)
 
-    async def _follow_plans(self, dialect: Dialect) -> None:
+    async def _follow_plans(self, dialect: Commands) -> None:
         sent_s = None
         async for plan in self._ev.changes():
             if plan.status == Status.WAITING:
@@ -135,7 +138,7 @@ class Stay:
         hold_s = UNRENEWED_HOLD_S if plan.status == Status.UNPLACED else 0
         return int(self._ev.request.plug_in.timestamp()) + hold_s
 
-    async def _send(self, dialect: Dialect, start_s: int) -> bool:
+    async def _send(self, dialect: Commands, start_s: int) -> bool:
         ev_id = self.transaction.ev_id
         try:
             await dialect.set_profile(self.transaction, start_s)
@@ -148,7 +151,7 @@ class Stay:
         self._note_release(start_s)
         return True
 
-    async def _release(self, dialect: Dialect) -> None:
+    async def _release(self, dialect: Commands) -> None:
         """An earlier profile may still hold the car."""
         self._note_release(int(self._clock()))
         with suppress(CallFailedError):
@@ -161,7 +164,7 @@ class Stay:
         self.transaction.release_s = release_s
         self._store.put(self.transaction)
 
-    async def _tell_driver(self, dialect: Dialect, no_room: bool) -> None:
+    async def _tell_driver(self, dialect: Commands, no_room: bool) -> None:
         if no_room != self._shows_no_room:
             if no_room:
                 log.warning("%r is held: the limit leaves no room for it", self.transaction.ev_id)

@@ -9,10 +9,8 @@ from valleyfill_client.ocpp.charger import Charger
 from valleyfill_client.ocpp.dialect import Dialect, parse_stamp
 from valleyfill_client.ocpp.link import Handlers, Link, Payload
 from valleyfill_client.ocpp.meter import REGISTER, Sample
-from valleyfill_client.ocpp.transaction import Transaction
 
 _AUTHORIZED = {"idTagInfo": {"status": "Accepted"}}
-_UNITS_KEY = "ChargingScheduleAllowedChargingRateUnit"
 
 
 class V16(Dialect):
@@ -29,12 +27,6 @@ class V16(Dialect):
     def __init__(self, link: Link, charger: Charger, clock: Callable[[], float]) -> None:
         super().__init__(link, clock, charger.resend_profiles)
         self._charger = charger
-
-    async def clear_profile(self, transaction: Transaction) -> None:
-        await self.link.call("ClearChargingProfile", {"id": transaction.connector})
-
-    async def display(self, transaction: Transaction, text: str | None) -> None:
-        """This version has no message for it."""
 
     def _own_handlers(self) -> Handlers:
         return {
@@ -66,20 +58,6 @@ class V16(Dialect):
         if known := self._charger.transaction_named(call["transactionId"]):
             self._charger.end(known.connector)
         return _AUTHORIZED if "idTag" in call else {}
-
-    async def _ask_units(self) -> str:
-        answer = await self.link.call("GetConfiguration", {"key": [_UNITS_KEY]})
-        entries = answer.get("configurationKey", [])
-        return ",".join(e.get("value", "") for e in entries if e["key"] == _UNITS_KEY)
-
-    def _profile_call(
-        self, transaction: Transaction, profile: Payload, schedule: Payload
-    ) -> Payload:
-        ids = {"chargingProfileId": transaction.connector, "transactionId": transaction.id}
-        return {
-            "connectorId": transaction.connector,
-            "csChargingProfiles": {**ids, **profile, "chargingSchedule": schedule},
-        }
 
     def _sample(self, sampled: Payload) -> Sample:
         try:

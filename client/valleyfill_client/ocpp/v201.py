@@ -8,7 +8,6 @@ from valleyfill_client.ocpp.dialect import Dialect, parse_stamp
 from valleyfill_client.ocpp.link import Handlers, Link, Payload
 from valleyfill_client.ocpp.meter import REGISTER, Sample
 from valleyfill_client.ocpp.needs import Needs
-from valleyfill_client.ocpp.transaction import Transaction
 
 _AUTHORIZED = {"idTokenInfo": {"status": "Accepted"}}
 _PHASES = {"AC_single_phase": 1, "AC_two_phase": 2, "AC_three_phase": 3, "DC": None}
@@ -42,21 +41,6 @@ class V201(Dialect):
     def __init__(self, link: Link, charger: Charger, clock: Callable[[], float]) -> None:
         super().__init__(link, clock, charger.resend_profiles)
         self._charger = charger
-
-    async def clear_profile(self, transaction: Transaction) -> None:
-        await self.link.call("ClearChargingProfile", {"chargingProfileId": transaction.connector})
-
-    async def display(self, transaction: Transaction, text: str | None) -> None:
-        if text is None:
-            await self.link.call("ClearDisplayMessage", {"id": transaction.connector})
-            return
-        message = {
-            "id": transaction.connector,
-            "priority": "InFront",
-            "transactionId": transaction.id,
-            "message": {"format": "ASCII", "language": "en", "content": text},
-        }
-        await self.link.call("SetDisplayMessage", {"message": message})
 
     def _own_handlers(self) -> Handlers:
         return {
@@ -98,21 +82,6 @@ class V201(Dialect):
     def _on_needs(self, call: Payload) -> Payload:
         self._charger.need(call["evseId"], _needs(call["chargingNeeds"]))
         return {"status": "Accepted"}
-
-    async def _ask_units(self) -> str:
-        wanted = {"component": {"name": "SmartChargingCtrlr"}, "variable": {"name": "RateUnit"}}
-        answer = await self.link.call("GetVariables", {"getVariableData": [wanted]})
-        return str(answer["getVariableResult"][0].get("attributeValue", ""))
-
-    def _profile_call(
-        self, transaction: Transaction, profile: Payload, schedule: Payload
-    ) -> Payload:
-        ids = {"id": transaction.connector, "transactionId": transaction.id}
-        schedules = [{"id": transaction.connector, **schedule}]
-        return {
-            "evseId": transaction.connector,
-            "chargingProfile": {**ids, **profile, "chargingSchedule": schedules},
-        }
 
     def _sample(self, sampled: Payload) -> Sample:
         unit = sampled.get("unitOfMeasure", {})
