@@ -135,6 +135,8 @@ class Charger:
             settings.energy_kwh,
             transaction.supply.power_kw,
             start_delay_s=settings.random_delay_s,
+            circuit=settings.circuit,
+            phases=settings.lines,
         )
 
 

@@ -11,9 +11,15 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from valleyfill_client.ocpp.supply import Supply
 from valleyfill_core.request import MAX_ENERGY_KWH, MAX_POWER_KW
+from valleyfill_core.wiring import phases_of
 
 MOST_ON_ONE_PHASE_A = 32.5
 """Where the phases are not given, more than this (7.4 kW at 230 V) is taken to need three."""
+
+VERSIONS = ("2.0.1", "1.6")
+"""Of OCPP, the preferred one first."""
+OWN_CARD = "valleyfill"
+MAX_CARD_LENGTH = 20
 
 _RANGES = {
     "energy_kwh": (0, MAX_ENERGY_KWH),
@@ -21,7 +27,7 @@ _RANGES = {
     "voltage_v": (100, 1000),
     "random_delay_s": (0, 3600),
 }
-_KEYS = [*_RANGES, "phases", "departure", "password"]
+_KEYS = [*_RANGES, "phases", "circuit", "departure", "password", "version", "remote_start"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +41,13 @@ class ChargerSettings:
     """With its zone. It takes the place of `stay_hours`."""
     random_delay_s: float = 0.0
     password: str | None = field(default=None, repr=False)
+    circuit: str | None = None
+    lines: str | None = None
+    """The grid's lines that it draws from, such as L2. `phases` then counts them."""
+    version: str | None = None
+    """The only one that it may speak."""
+    remote_start: str | None = None
+    """The card with which to start a car that is plugged in, and that nobody else starts."""
 
     @property
     def supply(self) -> Supply:
@@ -104,7 +117,10 @@ def _charger(
     try:
         if not isinstance(table, dict):
             raise ValueError("it must be a table, such as [chargers.garage]")
-        return replace(defaults, **{key: _value(key, table[key], zone) for key in table})
+        values = {key: _value(key, table[key], zone) for key in table}
+        if isinstance(lines := values.get("phases"), str):
+            values |= {"lines": lines, "phases": 1 if "-" in lines else lines.count("L")}
+        return replace(defaults, **values)
     except ValueError as error:
         raise ValueError(f"charger {name!r}: {error}") from None
 
@@ -114,17 +130,34 @@ def _value(key: str, value: Any, zone: tzinfo | None) -> Any:
         raise ValueError(f"{key!r} is not one of {', '.join(_KEYS)}")
     if key == "departure":
         return _departure(value, zone)
-    if key == "password":
+    if key == "remote_start":
+        return _card(value)
+    if key in ("password", "circuit"):
         if not (isinstance(value, str) and value):
-            raise ValueError("password must be text in quotes, and not empty")
+            raise ValueError(f"{key} must be text in quotes, and not empty")
+    elif key == "version":
+        if (value := str(value)) not in VERSIONS:
+            raise ValueError(f'version must be "1.6" or "2.0.1", not {value!r}')
     elif key == "phases":
+        if isinstance(value, str):
+            return phases_of(value)
         if type(value) is not int or not 1 <= value <= 3:
-            raise ValueError(f"phases must be 1, 2 or 3, not {value!r}")
+            raise ValueError(f'phases must be 1, 2 or 3, or lines such as "L2", not {value!r}')
     else:
         least, most = _RANGES[key]
         if type(value) not in (int, float) or not least <= value <= most:
             raise ValueError(f"{key} must be a number from {least:g} to {most:g}, not {value!r}")
     return value
+
+
+def _card(value: object) -> str | None:
+    if isinstance(value, bool):
+        return OWN_CARD if value else None
+    if isinstance(value, str) and 0 < len(value) <= MAX_CARD_LENGTH:
+        return value
+    raise ValueError(
+        f"remote_start must be true, false or a card's id of up to {MAX_CARD_LENGTH} characters"
+    )
 
 
 def _departure(value: object, zone: tzinfo | None) -> time:
