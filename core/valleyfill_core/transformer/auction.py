@@ -23,8 +23,9 @@ LENIENCE = 0.9
 CAPPED_ROUNDS, MOST_ROUNDS = 3, 42
 CRUMB = 1e-3
 """An overload of this share of all the energy is not worth another round."""
-KEPT = 0.72
-"""A trim that leaves some EV less than this share of what it had is undone, and prices rise on."""
+KEPT = 0.75
+"""A trim that leaves some EV less than this much of what it had, and of the fair share, is undone.
+Prices then rise on, for a few more tries, and the fairest of those counts."""
 CROWDED = 0.5
 """The paper's EV can't do with less. Some are left out where the fair share is below this."""
 
@@ -38,6 +39,7 @@ class Auction(Surcharge):
         self.worth_w, self._top_w = book.worth_w * priorities.min(), book.worth_w * priorities.max()
         opening, self._careful = AGAIN if granted.any() else FIRST_TIME
         self._unit_w = opening * self.worth_w
+        self._fairest = 0.0, book.plans
         self._rounds = self._capped = self._undone = 0
         # Where nobody fits, there is nothing to auction.
         least_w = book.throttle.least_w[:, None] * limits.weights[book.places]
@@ -67,16 +69,26 @@ class Auction(Surcharge):
 
     def _trim(self, fair_share: float) -> bool:
         """True if that ends it."""
-        book, before = self._book, self._book.plans
+        book, before, throttle = self._book, self._book.plans, self._book.throttle
         must_go = enforce(book, self._granted, self._lots())
-        had, has = (book.throttle.had + book.energies(plans) + 1 for plans in (before, book.plans))
         may_go = ~book.throttled & ~self._granted & (before.starts >= 0)
         crowded = len(must_go) > 0 or (fair_share < CROWDED and may_go.any())
-        if not crowded and (has >= KEPT * had)[book.throttled].all():
-            return True
+        had, has = (throttle.had + book.energies(plans) for plans in (before, book.plans))
+        shares = has / (throttle.had + throttle.need + 1) / np.sqrt(throttle.priority)
+        if not crowded:
+            lowest = shares[book.throttled & (had > 0)].min(initial=np.inf)
+            if lowest > self._fairest[0]:
+                self._fairest = lowest, book.plans
+            if not (book.throttled & (has < KEPT * had) & (shares < KEPT * fair_share)).any():
+                return True
+            if self._undone >= CAPPED_ROUNDS - 1 and self._fairest[0] > 0:
+                fairest = self._fairest[1]
+                book.accept(book.plans.taking(np.flatnonzero(book.starts >= 0), fairest))
+                return True
         book.accept(before)
         self._undone += 1
         if crowded or self._undone > CAPPED_ROUNDS:
             rows = self._to_shed()
             self._leave_out(must_go if len(must_go) else rows[may_go[rows]])
+            self._fairest = 0.0, before
         return False
