@@ -31,11 +31,12 @@ SPARE_PASSES = 20
 FRICTION, GRANTED_FRICTION = 5e-5, 0.05
 """A profile can always be made a little better. So a change must lower its mean price by a share of
 all EVs' mean load, and if it was granted, of its own power."""
-FEW_GRANTED = 0.15
 REAL_GAIN = 0.005
 """Of all that the EVs lose."""
-FRICTION_GROWTH, LAST_GROWTH, FEW_MOVED = 1.3, 4.0, 0.01
-"""In each round of best replies, and in one in which no more than this share of the EVs moved."""
+FRICTION_GROWTH, LAST_GROWTH = 1.3, 4.0
+"""In each round of best replies, and in one in which few EVs moved."""
+FEW, FEW_OF_MANY, FEW_GRANTED = 0.01, 0.08, 0.15
+"""Few, as a share of a fleet, of one above `LARGE_CROWD`, and of the EVs that came with a plan."""
 
 
 class Guarded:
@@ -58,7 +59,9 @@ class Guarded:
         unplaced = int((book.starts < 0).sum())
         self._crowd = max(1, min(unplaced, LARGE_CROWD), unplaced // LARGE_SHARE)
         self._firm = headroom_w is None or (settled and book.worth_w > 0 and headroom_w.min() >= 0)
-        self._few = max(FEW_MOVED * count, FEW_GRANTED * granted.sum())
+        self._few = max(
+            (FEW if count <= LARGE_CROWD else FEW_OF_MANY) * count, FEW_GRANTED * granted.sum()
+        )
         self._is_uneven = self._was_contested = False
         is_sound = book.worth_w and headroom_w is not None and headroom_w.min() >= 0
         self._began = book.plans if is_sound else None
