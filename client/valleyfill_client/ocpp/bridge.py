@@ -11,13 +11,15 @@ from valleyfill_client.ocpp.charger import Charger
 from valleyfill_client.ocpp.link import Link
 from valleyfill_client.ocpp.settings import Site
 from valleyfill_client.ocpp.store import Store
+from valleyfill_client.ocpp.tracker import Tracker
 from valleyfill_client.ocpp.v16 import V16
 from valleyfill_client.ocpp.v201 import V201
 
 log = logging.getLogger(__name__)
 
-DIALECTS: dict[str, type[V201 | V16]] = {"ocpp2.0.1": V201, "ocpp1.6": V16}
-"""By WebSocket subprotocol, the preferred one first."""
+DIALECTS: dict[str, type[V201 | V16]] = {"2.0.1": V201, "1.6": V16}
+MOST_REMEMBERED = 5000
+"""Beyond this many chargers, one that leaves with no transaction is forgotten."""
 
 
 class Bridge:
@@ -26,6 +28,7 @@ class Bridge:
     ) -> None:
         self.site, self._gateway, self._store, self._clock = site, gateway, store, clock
         self._chargers: dict[str, Charger] = {}
+        self._trackers: dict[str, Tracker] = {}
         # A power cut can fall between the gateway's write and the store's.
         for ev_id in gateway.evs.keys() - store.transactions.keys():
             gateway.evs[ev_id].unplug()
@@ -34,20 +37,34 @@ class Bridge:
                 self._charger(transaction.charger_id).restore(transaction)
             else:
                 store.remove(transaction)
+        for charger_id in self._chargers:
+            self._tracker(charger_id)
 
-    async def serve(self, charger_id: str, socket: ServerConnection) -> None:
-        charger, dialect = self._charger(charger_id), DIALECTS[str(socket.subprotocol)]
+    async def serve(self, charger_id: str, socket: ServerConnection, version: str) -> None:
+        tracker = self._tracker(charger_id)
+        charger, link = tracker.charger, Link(socket, version, tracker.advice)
         try:
-            await charger.serve(dialect(Link(charger_id, socket), charger, self._clock))
+            await charger.serve(DIALECTS[version](link, tracker, self._clock))
         except Exception:
             log.exception("the bridge failed on a message from charger %r", charger_id)
-        if charger.idle and self._chargers.get(charger_id) is charger:
+        crowded = len(self._chargers) > MOST_REMEMBERED
+        if crowded and charger.idle and self._chargers.get(charger_id) is charger:
             del self._chargers[charger_id]
+            self._trackers.pop(charger_id).halt()
 
     def close(self) -> None:
         """Plans and profiles stand."""
         for charger in self._chargers.values():
             charger.halt()
+        for tracker in self._trackers.values():
+            tracker.halt()
+        self._store.flush()
+
+    def _tracker(self, charger_id: str) -> Tracker:
+        if charger_id not in self._trackers:
+            charger = self._charger(charger_id)
+            self._trackers[charger_id] = Tracker(charger, self._store, self._clock)
+        return self._trackers[charger_id]
 
     def _charger(self, charger_id: str) -> Charger:
         if charger_id not in self._chargers:

@@ -5,14 +5,15 @@ import logging
 from collections.abc import Callable
 from datetime import UTC, datetime
 
-from valleyfill_client import Gateway, Request
+from valleyfill_client import Ev, Gateway, Request
 from valleyfill_client.ocpp.dialect import Dialect, stamp
+from valleyfill_client.ocpp.link import Link
 from valleyfill_client.ocpp.meter import Reading
 from valleyfill_client.ocpp.needs import Needs
 from valleyfill_client.ocpp.settings import ChargerSettings
 from valleyfill_client.ocpp.stay import HOLD_S, Stay
 from valleyfill_client.ocpp.store import Store
-from valleyfill_client.ocpp.transaction import Transaction
+from valleyfill_client.ocpp.transaction import Transaction, TransactionId
 
 log = logging.getLogger(__name__)
 
@@ -21,8 +22,6 @@ BOOT_S = 2.0
 """A charger that has restarted takes no call before its BootNotification, so wait for that."""
 EARLY_NEEDS_S = 600
 """How long before its transaction a car may state its needs."""
-LATE_NEWS_S = 12 * 3600
-"""A transaction said to be older than this more likely comes from a wrong clock."""
 
 
 class Charger:
@@ -37,9 +36,27 @@ class Charger:
         self._id, self._settings = charger_id, settings
         self._gateway, self._store, self._clock = gateway, store, clock
         self._stays: dict[int, Stay] = {}
+        self._let_be: set[int] = set()
+        """The connectors whose stays are not steered for now."""
         self._early_needs: dict[int, tuple[float, Needs]] = {}
         self._dialect: Dialect | None = None
         self._boot_wait: asyncio.TimerHandle | None = None
+
+    @property
+    def id(self) -> str:
+        return self._id
+
+    @property
+    def settings(self) -> ChargerSettings:
+        return self._settings
+
+    @property
+    def link(self) -> Link | None:
+        return self._dialect.link if self._dialect else None
+
+    @property
+    def transactions(self) -> list[Transaction]:
+        return [stay.transaction for stay in self._stays.values()]
 
     @property
     def idle(self) -> bool:
@@ -54,7 +71,7 @@ class Charger:
         self._boot_wait = asyncio.get_running_loop().call_later(BOOT_S, self.resend_profiles)
         log.info("charger %r is connected, with OCPP %s", self._id, dialect.link.version)
         try:
-            await dialect.link.serve(dialect.handlers())
+            await dialect.link.serve(dialect.answers(), dialect.hear)
         finally:
             if self._dialect is dialect:
                 self._attach(None)
@@ -66,33 +83,50 @@ class Charger:
     def restore(self, transaction: Transaction) -> None:
         stay = Stay(transaction, self._gateway.evs[transaction.ev_id], self._store, self._clock)
         self._stays[transaction.connector] = stay
-        stay.attach(None)
+        if transaction.parked:
+            self.let_be(transaction.connector)
+        else:
+            stay.attach(None)
 
     def halt(self) -> None:
+        self._let_be.clear()
         for stay in self._stays.values():
             stay.halt()
 
     def transaction_at(self, connector: int) -> Transaction | None:
         return stay.transaction if (stay := self._stays.get(connector)) else None
 
-    def transaction_named(self, transaction_id: int | str) -> Transaction | None:
-        running = (stay.transaction for stay in self._stays.values())
-        return next((each for each in running if each.id == transaction_id), None)
+    def ev_at(self, connector: int) -> Ev | None:
+        """None also for a stay whose EV another gateway has claimed."""
+        known = self.transaction_at(connector)
+        return self._gateway.evs.get(known.ev_id) if known else None
 
-    def begin(
-        self, connector: int, transaction_id: int | str, began: datetime, register_kwh: float | None
-    ) -> None:
-        _check(connector)
-        if connector in self._stays:
-            self.end(connector)
-        now_s, began_s, supply = self._clock(), began.timestamp(), self._settings.supply
+    def holds(self, connector: int) -> bool:
+        """Whether the car has been told to draw nothing now."""
+        return self._stays[connector].transaction.release_s > self._clock()
+
+    def draft(
+        self,
+        connector: int,
+        transaction_id: TransactionId,
+        began_s: float,
+        register_kwh: float | None,
+        card: str | None,
+    ) -> Transaction:
+        supply = self._settings.supply
         # A car whose charger drops out before its first profile gets this long to come back.
-        release_s = int(now_s) + HOLD_S
-        transaction = Transaction(
-            self._id, connector, transaction_id, began_s, register_kwh, supply, release_s
+        release_s = int(self._clock()) + HOLD_S
+        return Transaction(
+            self._id, connector, transaction_id, began_s, register_kwh, supply, release_s, card
         )
-        plug_in_s = began_s if now_s - LATE_NEWS_S < began_s < now_s else now_s
-        ev = self._gateway.plug_in(self._request(transaction, plug_in_s))
+
+    def begin(self, transaction: Transaction, request: Request) -> None:
+        """With the request of the stay that is there, it takes over that one's plan."""
+        connector, now_s, supply = transaction.connector, self._clock(), self._settings.supply
+        if before := self._stays.get(connector):
+            before.halt()
+        self._let_be.discard(connector)
+        ev = self._gateway.plug_in(request)
         self._store.put(transaction)
         stay = self._stays[connector] = Stay(transaction, ev, self._store, self._clock)
         stay.attach(self._dialect)
@@ -104,15 +138,28 @@ class Charger:
         )
 
     def need(self, connector: int, needs: Needs) -> None:
-        _check(connector)
+        check_connector(connector)
         if stay := self._stays.get(connector):
             stay.need(needs, self._settings.supply)
-            stay.attach(self._dialect)  # The car waits for a profile, even an unchanged one.
+            if connector not in self._let_be:
+                stay.attach(self._dialect)  # The car waits for a profile, even an unchanged one.
         else:
             self._early_needs[connector] = self._clock(), needs
 
     def meter(self, connector: int, readings: list[Reading]) -> None:
         self._stays[connector].meter(readings)
+
+    def let_be(self, connector: int) -> None:
+        """Send it no profile until `steer`."""
+        self._let_be.add(connector)
+        self._stays[connector].halt()
+
+    def steer(self, transaction: Transaction) -> None:
+        connector = transaction.connector
+        running = self.transaction_at(connector) is transaction and not transaction.parked
+        if running and connector in self._let_be:
+            self._let_be.remove(connector)
+            self._stays[connector].attach(self._dialect)
 
     def end(self, connector: int) -> None:
         stay = self._stays.pop(connector)
@@ -123,10 +170,11 @@ class Charger:
         self._dialect = dialect
         if self._boot_wait:
             self._boot_wait.cancel()
-        for stay in self._stays.values():
-            stay.attach(dialect)
+        for connector, stay in self._stays.items():
+            if connector not in self._let_be:
+                stay.attach(dialect)
 
-    def _request(self, transaction: Transaction, plug_in_s: float) -> Request:
+    def request(self, transaction: Transaction, plug_in_s: float) -> Request:
         settings, plug_in = self._settings, datetime.fromtimestamp(plug_in_s, UTC)
         return Request(
             transaction.ev_id,
@@ -140,6 +188,6 @@ class Charger:
         )
 
 
-def _check(connector: int) -> None:
+def check_connector(connector: int) -> None:
     if not 1 <= connector <= MAX_CONNECTOR:
         raise ValueError(f"connectors are numbered from 1 to {MAX_CONNECTOR}")

@@ -1,52 +1,73 @@
-"""What the versions of OCPP have in common, and what each must supply."""
+"""What the versions of OCPP have in common in the calls that a charger makes.
+
+What a call is answered and what it tells are kept apart: whoever answers, `hear` learns the same.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from valleyfill_client.ocpp.link import Handlers, Link, Payload
-from valleyfill_client.ocpp.meter import Reading, Sample
+from valleyfill_client.ocpp.meter import Entry, Sample
+
+if TYPE_CHECKING:
+    from valleyfill_client.ocpp.tracker import Tracker
 
 HEARTBEAT_S = 300
 
 
 class Dialect(ABC):
-    """One connection of one charger."""
+    """One connection of one charger. Any field of a payload may be missing."""
 
     STOCK_ANSWERS: ClassVar[Mapping[str, Payload]]
-    """For the calls that have no bearing on a plan."""
+    """For the calls whose answer is always the same."""
 
-    def __init__(self, link: Link, clock: Callable[[], float], on_boot: Callable[[], None]) -> None:
-        self.link, self._clock, self._booted = link, clock, on_boot
+    def __init__(self, link: Link, tracker: "Tracker", clock: Callable[[], float]) -> None:
+        self.link, self._tracker, self._clock = link, tracker, clock
 
-    def handlers(self) -> Handlers:
+    def answers(self) -> Handlers:
+        """What the bridge says as the central system. These change nothing."""
         return {
             **{action: _always(answer) for action, answer in self.STOCK_ANSWERS.items()},
-            "BootNotification": self._on_boot,
+            "BootNotification": self._answer_boot,
             "DataTransfer": _always({"status": "UnknownVendorId"}),
             "Heartbeat": lambda _: {"currentTime": stamp(self._clock())},
             "SignCertificate": _always({"status": "Rejected"}),
-            **self._own_handlers(),
+            **self._own_answers(),
         }
 
+    def hear(self, action: str, call: Payload, answer: Payload) -> None:
+        """Take in a call, and the answer that it got."""
+        try:
+            if action == "BootNotification":
+                self._tracker.booted()
+            else:
+                self._hear(action, call, answer)
+        except (ValueError, OverflowError) as error:
+            self._tracker.advice.give(
+                action, f"sent a {action} that is of no use ({error!s:.100}); check its settings"
+            )
+
     @abstractmethod
-    def _own_handlers(self) -> Handlers: ...
+    def _own_answers(self) -> Handlers: ...
+
+    @abstractmethod
+    def _hear(self, action: str, call: Payload, answer: Payload) -> None: ...
 
     @abstractmethod
     def _sample(self, sampled: Payload) -> Sample: ...
 
-    def _readings(self, call: Payload) -> list[Reading]:
+    def _entries(self, call: Payload) -> list[Entry]:
         return [
-            Reading.of(
-                parse_stamp(entry["timestamp"]).timestamp(),
-                list(map(self._sample, entry["sampledValue"])),
+            Entry(
+                parse_stamp(entry.get("timestamp")),
+                list(map(self._sample, entry.get("sampledValue", []))),
             )
             for entry in call.get("meterValue", [])
         ]
 
-    def _on_boot(self, _: Payload) -> Payload:
-        self._booted()
+    def _answer_boot(self, _: Payload) -> Payload:
         return {"status": "Accepted", "currentTime": stamp(self._clock()), "interval": HEARTBEAT_S}
 
 
@@ -54,9 +75,12 @@ def stamp(time_s: float) -> str:
     return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-def parse_stamp(text: str) -> datetime:
-    time = datetime.fromisoformat(text.upper())
-    return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+def parse_stamp(text: str | None) -> datetime | None:
+    """With no zone if it has none, and None if it is no time."""
+    try:
+        return datetime.fromisoformat((text or "").strip().upper())
+    except ValueError:
+        return None
 
 
 def _always(answer: Payload) -> Callable[[Payload], Payload]:

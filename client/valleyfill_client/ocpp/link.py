@@ -1,29 +1,34 @@
 """OCPP-J's calls, results and errors on one WebSocket.
 
-The `ocpp` library gives the frames and checks them against the schemas. Its `ChargePoint` is not
-used: that leaves a broken frame unanswered, and queues results that nobody asked for without bound.
+The `ocpp` library gives the frames and the schemas. Its `ChargePoint` is not used: that refuses
+what breaks a schema, and queues results that nobody asked for without bound.
 """
 
 import asyncio
 import json
-import logging
+import time
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from ocpp.exceptions import OCPPError
-from ocpp.messages import Call, CallError, CallResult, validate_payload
+from ocpp.messages import Call, CallError, CallResult
 from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 
-log = logging.getLogger(__name__)
+from valleyfill_client.ocpp.quirks.advice import Advice
+from valleyfill_client.ocpp.quirks.payloads import mend, same, schema_of
 
 Payload = dict[str, Any]
 Handlers = Mapping[str, Callable[[Payload], Payload]]
+Hearer = Callable[[str, Payload, Payload], None]
+"""Is told each action, with its call and its answer."""
 
 ANSWER_TIMEOUT_S = 15.0
 PONG_TIMEOUT_S = 10.0
+PING_S = 30.0
+LONGEST_SILENCE_S = 750.0
+"""For a charger that answers no ping: two and a half heartbeats."""
 
 _CODES_IN_16 = {"FormatViolation": "FormationViolation", "RpcFrameworkError": "ProtocolError"}
 
@@ -37,18 +42,28 @@ class LinkLostError(Exception):
 
 
 class Link:
-    def __init__(self, charger_id: str, socket: ServerConnection) -> None:
-        self.version = str(socket.subprotocol).removeprefix("ocpp")
-        self._charger_id, self._socket = charger_id, socket
+    def __init__(self, socket: ServerConnection, version: str, advice: Advice) -> None:
+        self.version, self.advice, self._socket = version, advice, socket
+        self._heard_s = time.monotonic()
+        self._pong: asyncio.Future[float] | None = None
+        self._pongs = False
         self._turn = asyncio.Lock()
         self._open_call: tuple[str, asyncio.Future[list[Any]]] | None = None
 
-    async def serve(self, handlers: Handlers) -> None:
+    async def serve(self, handlers: Handlers, hear: Hearer) -> None:
         """Answer the charger until the connection ends."""
-        with suppress(ConnectionClosed):
-            async for text in self._socket:
-                if answer := await self._receive(text, handlers):
-                    await self._socket.send(answer.to_json())
+        watch = asyncio.create_task(self._watch())
+        try:
+            with suppress(ConnectionClosed):
+                while True:
+                    # As bytes, since text that is not UTF-8 would end the connection.
+                    data = await self._socket.recv(decode=False)
+                    self._heard_s = time.monotonic()
+                    if answer := self._receive(data, handlers, hear):
+                        await self._socket.send(answer.to_json())
+                    await asyncio.sleep(0)  # One that floods must leave the others their turn.
+        finally:
+            watch.cancel()
         if self._open_call:
             self._open_call[1].cancel()
         # An answer that came just before the end must reach its caller before the news of that.
@@ -62,15 +77,16 @@ class Link:
         try:
             async with self._turn:
                 frame = await self._exchange(Call(str(uuid.uuid4()), action, payload))
-                return await self._result(action, frame)
+                return self._result(action, frame)
         except ConnectionClosed:
             raise LinkLostError from None
 
-    async def _result(self, action: str, frame: list[Any]) -> Payload:
+    def _result(self, action: str, frame: list[Any]) -> Payload:
         match frame:
-            case [CallResult.message_type_id, unique_id, dict(result)]:
-                with suppress(OCPPError):
-                    await validate_payload(CallResult(unique_id, result, action), self.version)
+            case [CallResult.message_type_id, _, *rest]:
+                schema = schema_of(CallResult.message_type_id, action, self.version)
+                result = mend(rest[-1] if rest else None, schema)
+                if result.keys() >= set(schema.get("required", ())):
                     return result
             case [CallError.message_type_id, _, code, *_]:
                 raise CallFailedError(f"the error {code!r:.50}")
@@ -82,6 +98,7 @@ class Link:
             await asyncio.wait([self._open_call[1]], timeout=ANSWER_TIMEOUT_S)
         answer: asyncio.Future[list[Any]] = asyncio.get_running_loop().create_future()
         self._open_call = call.unique_id, answer
+        sent_s = time.monotonic()
         await self._socket.send(call.to_json())
         await asyncio.wait([answer], timeout=ANSWER_TIMEOUT_S)
         self._open_call = None
@@ -90,23 +107,49 @@ class Link:
         if answer.done():
             return answer.result()
         # A silent charger ignores its profile. One behind a dead link still follows its last.
-        try:
-            await asyncio.wait_for(await self._socket.ping(), PONG_TIMEOUT_S)
-        except TimeoutError:
-            self.abort()
-            raise LinkLostError from None
-        raise CallFailedError("no answer")
+        if await self._is_alive(sent_s, PONG_TIMEOUT_S):
+            raise CallFailedError("no answer")
+        self.abort()
+        raise LinkLostError
 
-    async def _receive(
-        self, text: str | bytes, handlers: Handlers
+    async def _watch(self) -> None:
+        with suppress(ConnectionClosed):
+            while await self._is_alive(time.monotonic() - PING_S, PING_S):  # noqa: ASYNC110
+                await asyncio.sleep(PING_S)
+            self.abort()
+
+    async def _is_alive(self, since_s: float, timeout_s: float) -> bool:
+        """A message is as good as a pong, and only a charger that gives pongs must give one."""
+        if self._pong is None or self._pong.done():
+            self._pong = asyncio.ensure_future(await self._socket.ping())
+        pong = self._pong
+        await asyncio.wait([pong], timeout=timeout_s)
+        if pong.done():
+            self._pongs, self._heard_s = True, time.monotonic()
+            return not (pong.cancelled() or pong.exception())
+        if self._heard_s > since_s:
+            self._pongs = False
+        return not self._pongs and time.monotonic() < self._heard_s + LONGEST_SILENCE_S
+
+    def _receive(
+        self, data: bytes, handlers: Handlers, hear: Hearer
     ) -> CallResult | CallError | None:
         try:
-            frame = json.loads(text)
+            frame = json.loads(data.decode("utf-8-sig", "replace").rstrip("\0"), strict=False)
         except (ValueError, RecursionError):
             frame = None
         match frame:
-            case [Call.message_type_id, str(unique_id), str(action), payload]:
-                return await self._answer(Call(unique_id, action, payload), handlers)
+            case [Call.message_type_id, str() | int() as unique_id, str(said), *rest]:
+                action = (
+                    said if said in handlers else next((a for a in handlers if same(a, said)), "")
+                )
+                if not action:
+                    return self._error(unique_id, "NotImplemented", f"{said} is unknown")
+                schema = schema_of(Call.message_type_id, action, self.version)
+                payload = mend(rest[0] if rest else None, schema)
+                answer = handlers[action](payload)
+                hear(action, payload, answer)
+                return CallResult(unique_id, answer)
             case [CallResult.message_type_id | CallError.message_type_id, unique_id, *_]:
                 call = self._open_call
                 if call and call[0] == unique_id and not call[1].done():
@@ -116,20 +159,12 @@ class Link:
                 return self._error(unique_id, "RpcFrameworkError", "this is not a call")
         return self._error("-1", "RpcFrameworkError", "this is not an OCPP message")
 
-    async def _answer(self, call: Call, handlers: Handlers) -> CallResult | CallError:
-        if call.action not in handlers:
-            return self._error(call.unique_id, "NotImplemented", f"{call.action} is unknown")
-        try:
-            await validate_payload(call, self.version)
-            return CallResult(call.unique_id, handlers[call.action](call.payload))
-        except OCPPError as error:
-            code, cause = error.code, error.details.get("cause")
-        except (ValueError, OverflowError, RecursionError) as error:
-            code, cause = "PropertyConstraintViolation", error
-        return self._error(call.unique_id, code, f"{call.action}: {cause}")
-
-    def _error(self, unique_id: str, code: str, cause: str) -> CallError:
+    def _error(self, unique_id: str | int, code: str, cause: str) -> CallError:
         if self.version == "1.6":
             code = _CODES_IN_16.get(code, code)
-        log.warning("charger %r was answered with %s: %r", self._charger_id, code, cause[:200])
+        self.advice.give(
+            code,
+            f"was answered with {code}: {cause[:200]!r}. If it speaks another version than "
+            f"{self.version}, set its version in --chargers",
+        )
         return CallError(unique_id, code, cause[:200], {})

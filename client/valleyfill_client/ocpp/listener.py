@@ -2,9 +2,9 @@
 
 import hmac
 import logging
-from base64 import b64encode
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from base64 import b64decode
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from http import HTTPStatus
 from ssl import SSLContext
@@ -14,8 +14,8 @@ from websockets.asyncio.server import ServerConnection, serve
 from websockets.http11 import Request, Response
 from websockets.typing import Subprotocol
 
-from valleyfill_client.ocpp.bridge import DIALECTS, Bridge
-from valleyfill_client.ocpp.settings import Site
+from valleyfill_client.ocpp.bridge import Bridge
+from valleyfill_client.ocpp.settings import VERSIONS, Site
 from valleyfill_protos.transport import split_address
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,8 @@ log = logging.getLogger(__name__)
 MAX_ID_BYTES = 120
 """With the connector's number, it must fit in an EV's id."""
 MAX_MESSAGE_BYTES = 1 << 20
-PING_S = 30
+BACKLOG = 1024
+"""After an outage, all chargers call at once."""
 
 _SILENT = logging.Logger("websockets", logging.CRITICAL)
 """The library would log a traceback for every stray connection."""
@@ -35,18 +36,26 @@ async def listen(bridge: Bridge, address: str, tls: SSLContext | None) -> AsyncI
 
     async def handle(socket: ServerConnection) -> None:
         assert socket.request
-        await bridge.serve(_charger_id(socket.request), socket)
+        charger_id = _charger_id(socket.request)
+        version = _version(bridge.site, socket.request)
+        assert version
+        await bridge.serve(charger_id, socket, version)
+
+    def select(socket: ServerConnection, offered: Sequence[Subprotocol]) -> Subprotocol | None:
+        assert socket.request
+        version = _version(bridge.site, socket.request)
+        return next((name for name in offered if _version_in(name) == version), None)
 
     async with serve(
         handle,
         *split_address(address),
         ssl=tls,
-        subprotocols=list(map(Subprotocol, DIALECTS)),
+        select_subprotocol=select,
         process_request=partial(_screen, bridge.site),
         compression=None,
         max_size=MAX_MESSAGE_BYTES,
-        ping_interval=PING_S,
-        ping_timeout=PING_S,
+        ping_interval=None,  # The link sees to that.
+        backlog=BACKLOG,
         close_timeout=2,
         server_header=None,
         logger=_SILENT,
@@ -59,15 +68,32 @@ def _charger_id(request: Request) -> str:
     return unquote(request.path.partition("?")[0].rstrip("/").rpartition("/")[2])
 
 
+def _allowed(site: Site, request: Request) -> Sequence[str]:
+    return [pinned] if (pinned := site[_charger_id(request)].version) else VERSIONS
+
+
+def _version(site: Site, request: Request) -> str | None:
+    """The best that the charger offers. One that offers none is taken to speak the oldest."""
+    allowed, offered = _allowed(site, request), request.headers.get_all("Sec-WebSocket-Protocol")
+    if not offered:
+        return allowed[-1]
+    versions = set(map(_version_in, ",".join(offered).split(",")))
+    return next((version for version in allowed if version in versions), None)
+
+
+def _version_in(subprotocol: str) -> str:
+    return subprotocol.strip().lower().removeprefix("ocpp").removesuffix("j")
+
+
 def _screen(site: Site, socket: ServerConnection, request: Request) -> Response | None:
     charger_id = _charger_id(request)
-    offered = ",".join(request.headers.get_all("Sec-WebSocket-Protocol")).replace(" ", "")
     if not (charger_id.isprintable() and 0 < len(charger_id.encode()) <= MAX_ID_BYTES):
         status, cause = HTTPStatus.NOT_FOUND, "the URL must end in the charger's id"
     elif not _is_authentic(site, charger_id, request):
         status, cause = HTTPStatus.UNAUTHORIZED, "the id or the password is wrong"
-    elif not DIALECTS.keys() & offered.split(","):
-        status, cause = HTTPStatus.BAD_REQUEST, f"the subprotocol must be {' or '.join(DIALECTS)}"
+    elif not _version(site, request):
+        names = " or ".join(f"ocpp{version}" for version in _allowed(site, request))
+        status, cause = HTTPStatus.BAD_REQUEST, f"the subprotocol must be {names}"
     else:
         return None
     log.warning("refused charger %r: %s", charger_id[:MAX_ID_BYTES], cause)
@@ -83,7 +109,13 @@ def _is_authentic(site: Site, charger_id: str, request: Request) -> bool:
         # Passwords would be worth little if any new id got in without one.
         return charger_id in site.listed or not site.has_passwords
     scheme, _, given = ",".join(request.headers.get_all("Authorization")).partition(" ")
-    expected = b64encode(f"{charger_id}:{password}".encode())
-    return scheme.lower() == "basic" and hmac.compare_digest(
-        given.encode(errors="replace"), expected
-    )
+    try:
+        credentials = b64decode(given)
+    except ValueError:
+        return False
+    secrets = [password.encode()]
+    with suppress(ValueError):  # An AuthorizationKey is set in hex, and sent as its bytes.
+        secrets.append(bytes.fromhex(password) or secrets[0])
+    user = f"{charger_id}:".encode()
+    matches = [hmac.compare_digest(credentials, user + secret) for secret in secrets]
+    return scheme.lower() == "basic" and any(matches)

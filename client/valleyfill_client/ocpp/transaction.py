@@ -4,19 +4,32 @@ from dataclasses import dataclass
 
 from valleyfill_client.ocpp.supply import Supply
 
+TransactionId = int | str
+
 
 @dataclass(slots=True)
 class Transaction:
     charger_id: str
     connector: int
-    id: int | str
+    id: TransactionId
     began_s: float
     """On the charger's clock."""
     first_register_kwh: float | None
     supply: Supply
     release_s: int
     """When the charger, told nothing more, lets the car draw."""
+    card: str | None = None
+    parked: bool = False
+    """The charger has ended it, but the car is still there and keeps its plan."""
+    register_scale: float = 1.0
+    register_shift_kwh: float = 0.0
+    """A register times the scale, plus this, is on a par with the first register."""
 
     @property
     def ev_id(self) -> str:
         return f"{self.charger_id}/{self.connector}"
+
+
+def is_placeholder(transaction_id: TransactionId) -> bool:
+    """What stands in for an id that a charger never got, or that the bridge has not heard."""
+    return transaction_id in (-1, 0, "")

@@ -1,14 +1,21 @@
 """OCPP 2.0.1. What the bridge calls a connector is an EVSE here."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
+from datetime import UTC
 from typing import ClassVar
 
-from valleyfill_client.ocpp.charger import Charger
 from valleyfill_client.ocpp.dialect import Dialect, parse_stamp
-from valleyfill_client.ocpp.link import Handlers, Link, Payload
-from valleyfill_client.ocpp.meter import REGISTER, Sample
+from valleyfill_client.ocpp.link import Handlers, Payload
+from valleyfill_client.ocpp.meter import REGISTER, Sample, total
 from valleyfill_client.ocpp.needs import Needs
+from valleyfill_client.ocpp.tracker import State
 
+_STATES = {"Available": State.VACANT, "Occupied": State.OCCUPIED}
+_ON_PURPOSE = {"EVDisconnected", "EVDeparted", "EVCommunicationLost", "StopAuthorized"}
+_ON_PURPOSE |= {"Remote", "RemoteStop", "DeAuthorized", "Deauthorized", "EmergencyStop"}
+"""Among the reasons for a stop, and those for its message."""
+_ROUTINE = ("MeterValuePeriodic", "MeterValueClock")
 _AUTHORIZED = {"idTokenInfo": {"status": "Accepted"}}
 _PHASES = {"AC_single_phase": 1, "AC_two_phase": 2, "AC_three_phase": 3, "DC": None}
 
@@ -21,9 +28,11 @@ class V201(Dialect):
         "Get15118EVCertificate": {"status": "Failed", "exiResponse": ""},
         "GetCertificateStatus": {"status": "Failed"},
         "LogStatusNotification": {},
+        "MeterValues": {},
         "NotifyChargingLimit": {},
         "NotifyCustomerInformation": {},
         "NotifyDisplayMessages": {},
+        "NotifyEVChargingNeeds": {"status": "Accepted"},
         "NotifyEVChargingSchedule": {"status": "Accepted"},
         "NotifyEvent": {},
         "NotifyMonitoringReport": {},
@@ -35,74 +44,69 @@ class V201(Dialect):
         "StatusNotification": {},
     }
 
-    _started_nowhere: str | None = None
-    """A transaction that began with a card, before the driver chose an EVSE."""
+    def _own_answers(self) -> Handlers:
+        return {"TransactionEvent": lambda call: _AUTHORIZED if "idToken" in call else {}}
 
-    def __init__(self, link: Link, charger: Charger, clock: Callable[[], float]) -> None:
-        super().__init__(link, clock, charger.resend_profiles)
-        self._charger = charger
+    def _hear(self, action: str, call: Payload, answer: Payload) -> None:
+        tracker, evse = self._tracker, call.get("evseId")
+        match action:
+            case "StatusNotification" if evse and call.get("connectorStatus") in _STATES:
+                state, stamp = _STATES[call["connectorStatus"]], parse_stamp(call.get("timestamp"))
+                tracker.status(evse, state, stamp, plug=call.get("connectorId", 1))
+            case "TransactionEvent":
+                self._hear_event(call)
+            case "MeterValues" if evse:
+                tracker.metered(evse, "", self._entries(call))
+            case "NotifyEVChargingNeeds":
+                tracker.charger.need(evse or 1, _needs(call.get("chargingNeeds", {})))
 
-    def _own_handlers(self) -> Handlers:
-        return {
-            "TransactionEvent": self._on_event,
-            "MeterValues": self._on_meter_values,
-            "NotifyEVChargingNeeds": self._on_needs,
-        }
-
-    def _on_event(self, call: Payload) -> Payload:
-        charger, transaction_id = self._charger, call["transactionInfo"]["transactionId"]
-        known = charger.transaction_named(transaction_id)
-        if call["eventType"] == "Ended":
-            if known:
-                charger.end(known.connector)
-        elif known:
-            charger.meter(known.connector, self._readings(call))
-        elif self._opens(call, transaction_id):
-            if "evse" in call:
-                registers = (reading.register_kwh for reading in self._readings(call))
-                register_kwh = next((kwh for kwh in registers if kwh is not None), None)
-                began = parse_stamp(call["timestamp"])
-                charger.begin(call["evse"]["id"], transaction_id, began, register_kwh)
-            else:
-                self._started_nowhere = transaction_id
-        return _AUTHORIZED if "idToken" in call else {}
-
-    def _opens(self, call: Payload, transaction_id: str) -> bool:
-        return (
-            call["eventType"] == "Started"
-            or call["triggerReason"] == "CablePluggedIn"
-            or transaction_id == self._started_nowhere
-        )
-
-    def _on_meter_values(self, call: Payload) -> Payload:
-        if self._charger.transaction_at(call["evseId"]):
-            self._charger.meter(call["evseId"], self._readings(call))
-        return {}
-
-    def _on_needs(self, call: Payload) -> Payload:
-        self._charger.need(call["evseId"], _needs(call["chargingNeeds"]))
-        return {"status": "Accepted"}
+    def _hear_event(self, call: Payload) -> None:
+        tracker, info, kind = self._tracker, call.get("transactionInfo", {}), call.get("eventType")
+        transaction_id, evse = info.get("transactionId", ""), call.get("evse", {}).get("id")
+        stamp, trigger = parse_stamp(call.get("timestamp")), call.get("triggerReason")
+        entries = self._entries(call)
+        registers = (total(entry.samples, REGISTER) for entry in entries)
+        register_kwh = next((kwh for kwh in registers if kwh is not None), None)
+        if kind == "Ended":
+            on_purpose = bool({trigger, info.get("stoppedReason")} & _ON_PURPOSE)
+            tracker.stopped(transaction_id, stamp, register_kwh, on_purpose=on_purpose)
+        elif not tracker.is_new(transaction_id) or (kind != "Started" and trigger in _ROUTINE):
+            tracker.metered(evse, transaction_id, entries)
+        # One that began with a card has no EVSE until the driver has chosen one.
+        elif evse or (
+            info.get("chargingState") == "Charging" and (evse := tracker.likely_connector())
+        ):
+            card = call.get("idToken", {}).get("idToken")
+            tracker.started(evse, transaction_id, stamp, register_kwh, card)
 
     def _sample(self, sampled: Payload) -> Sample:
         unit = sampled.get("unitOfMeasure", {})
-        value = sampled["value"] * 10.0 ** unit.get("multiplier", 0)
-        measurand = sampled.get("measurand", REGISTER)
-        return Sample(measurand, sampled.get("phase"), value, unit.get("unit"))
+        multiplier = unit.get("multiplier", 0)
+        scale = 10.0**multiplier if abs(multiplier) < 20 else math.nan
+        return Sample(
+            sampled.get("measurand") or REGISTER,
+            sampled.get("phase"),
+            sampled.get("value", math.nan) * scale,
+            unit.get("unit"),
+            sampled.get("context"),
+            sampled.get("location"),
+        )
 
 
 def _needs(said: Payload) -> Needs:
-    phases = _PHASES[said["requestedEnergyTransfer"]]
-    car = said.get("acChargingParameters" if phases else "dcChargingParameters", {})
-    if any(isinstance(value, int) and not 0 <= value <= 10**8 for value in car.values()):
-        raise ValueError("a charging parameter is out of range")
-    energy_wh = car.get("energyAmount")
+    direct = "dcChargingParameters" in said and "acChargingParameters" not in said
+    phases = _PHASES.get(said.get("requestedEnergyTransfer", ""), None if direct else 3)
+    given = said.get("acChargingParameters" if phases else "dcChargingParameters", {})
+    car = {name: n for name, n in given.items() if isinstance(n, int) and 0 <= n <= 10**8}
+    energy_wh: float | None = car.get("energyAmount")
     if energy_wh is None and "evEnergyCapacity" in car and "stateOfCharge" in car:
         missing_percent = min(100, car.get("fullSoC", 100)) - car["stateOfCharge"]
         energy_wh = car["evEnergyCapacity"] * max(0, missing_percent) / 100
     most_power_w = car.get("evMaxPower", car.get("evMaxCurrent", 0) * car.get("evMaxVoltage", 0))
+    departure = parse_stamp(said.get("departureTime"))
     return Needs(
         None if energy_wh is None else energy_wh / 1000,
-        parse_stamp(said["departureTime"]) if "departureTime" in said else None,
+        departure and departure.replace(tzinfo=departure.tzinfo or UTC),
         phases,
         car.get("evMaxCurrent"),
         most_power_w / 1000,
