@@ -40,14 +40,18 @@ log = logging.getLogger(__name__)
         default=8.0,
         help="How long it stays.",
     ),
+    option("--throttle", is_flag=True, help="Vary each car's current, from 6 A up."),
 )
 def _site(
     chargers: Path | None,
     default_energy_kwh: float,
     default_power_kw: float,
     default_stay_hours: float,
+    throttle: bool,
 ) -> Site:
-    defaults = ChargerSettings(default_energy_kwh, default_power_kw, default_stay_hours)
+    defaults = ChargerSettings(
+        default_energy_kwh, default_power_kw, default_stay_hours, throttle=throttle
+    )
     try:
         return read_site(chargers, defaults) if chargers else Site(defaults)
     except ValueError as error:

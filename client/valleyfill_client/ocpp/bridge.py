@@ -9,6 +9,8 @@ from websockets.asyncio.server import ServerConnection
 from valleyfill_client import Gateway
 from valleyfill_client.ocpp.charger import Charger
 from valleyfill_client.ocpp.link import Link
+from valleyfill_client.ocpp.lowerings import Lowerings
+from valleyfill_client.ocpp.reserve import reserved_place
 from valleyfill_client.ocpp.settings import Site
 from valleyfill_client.ocpp.store import Store
 from valleyfill_client.ocpp.tracker import Tracker
@@ -29,9 +31,14 @@ class Bridge:
         self.site, self._gateway, self._store, self._clock = site, gateway, store, clock
         self._chargers: dict[str, Charger] = {}
         self._trackers: dict[str, Tracker] = {}
+        self._lowerings = Lowerings(gateway)
         # A power cut can fall between the gateway's write and the store's.
         for ev_id in gateway.evs.keys() - store.transactions.keys():
-            gateway.evs[ev_id].unplug()
+            ev, place = gateway.evs[ev_id], reserved_place(ev_id)
+            if place and site[place[0]].throttle:
+                self._charger(place[0]).steering.keep_room({place[1]: ev.request.power_kw})
+            else:
+                ev.unplug()
         for transaction in list(store.transactions.values()):
             if transaction.ev_id in gateway.evs:
                 self._charger(transaction.charger_id).restore(transaction)
@@ -69,6 +76,11 @@ class Bridge:
     def _charger(self, charger_id: str) -> Charger:
         if charger_id not in self._chargers:
             self._chargers[charger_id] = Charger(
-                charger_id, self.site[charger_id], self._gateway, self._store, self._clock
+                charger_id,
+                self.site[charger_id],
+                self._gateway,
+                self._store,
+                self._clock,
+                self._lowerings,
             )
         return self._chargers[charger_id]

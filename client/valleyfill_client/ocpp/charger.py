@@ -8,10 +8,12 @@ from datetime import UTC, datetime
 from valleyfill_client import Ev, Gateway, Request
 from valleyfill_client.ocpp.dialect import Dialect, stamp
 from valleyfill_client.ocpp.link import Link
+from valleyfill_client.ocpp.lowerings import Lowerings
 from valleyfill_client.ocpp.meter import Reading
 from valleyfill_client.ocpp.needs import Needs
 from valleyfill_client.ocpp.settings import ChargerSettings
-from valleyfill_client.ocpp.stay import HOLD_S, Stay
+from valleyfill_client.ocpp.stay import HOLD_S, Contact, Stay
+from valleyfill_client.ocpp.steering import Steering
 from valleyfill_client.ocpp.store import Store
 from valleyfill_client.ocpp.transaction import Transaction, TransactionId
 
@@ -32,9 +34,11 @@ class Charger:
         gateway: Gateway,
         store: Store,
         clock: Callable[[], float],
+        lowerings: Lowerings,
     ) -> None:
         self._id, self._settings = charger_id, settings
         self._gateway, self._store, self._clock = gateway, store, clock
+        self.steering = Steering(charger_id, settings, gateway, store, clock, lowerings)
         self._stays: dict[int, Stay] = {}
         self._let_be: set[int] = set()
         """The connectors whose stays are not steered for now."""
@@ -81,7 +85,7 @@ class Charger:
         self._attach(self._dialect)
 
     def restore(self, transaction: Transaction) -> None:
-        stay = Stay(transaction, self._gateway.evs[transaction.ev_id], self._store, self._clock)
+        stay = self.steering.open(transaction, self._gateway.evs[transaction.ev_id])
         self._stays[transaction.connector] = stay
         if transaction.parked:
             self.let_be(transaction.connector)
@@ -90,6 +94,7 @@ class Charger:
 
     def halt(self) -> None:
         self._let_be.clear()
+        self.steering.halt()
         for stay in self._stays.values():
             stay.halt()
 
@@ -103,7 +108,7 @@ class Charger:
 
     def holds(self, connector: int) -> bool:
         """Whether the car has been told to draw nothing now."""
-        return self._stays[connector].transaction.release_s > self._clock()
+        return self._stays[connector].holds()
 
     def draft(
         self,
@@ -113,25 +118,35 @@ class Charger:
         register_kwh: float | None,
         card: str | None,
     ) -> Transaction:
-        supply = self._settings.supply
+        supply = self.steering.profiles.supply
         # A car whose charger drops out before its first profile gets this long to come back.
         release_s = int(self._clock()) + HOLD_S
         return Transaction(
-            self._id, connector, transaction_id, began_s, register_kwh, supply, release_s, card
+            self._id,
+            connector,
+            transaction_id,
+            began_s,
+            register_kwh,
+            supply,
+            release_s,
+            card,
+            installed=None,
         )
 
     def begin(self, transaction: Transaction, request: Request) -> None:
         """With the request of the stay that is there, it takes over that one's plan."""
-        connector, now_s, supply = transaction.connector, self._clock(), self._settings.supply
+        connector, now_s = transaction.connector, self._clock()
         if before := self._stays.get(connector):
             before.halt()
+            transaction.knows_energy = before.transaction.knows_energy
+            transaction.knows_departure = before.transaction.knows_departure
         self._let_be.discard(connector)
         ev = self._gateway.plug_in(request)
         self._store.put(transaction)
-        stay = self._stays[connector] = Stay(transaction, ev, self._store, self._clock)
-        stay.attach(self._dialect)
+        stay = self._stays[connector] = self.steering.open(transaction, ev)
+        stay.attach(self._contact())
         if (early := self._early_needs.pop(connector, None)) and now_s < early[0] + EARLY_NEEDS_S:
-            stay.need(early[1], supply)
+            stay.need(early[1])
         due = stamp(ev.request.deadline.timestamp())
         log.info(
             "%r is plugged in, for %g kWh by %s", transaction.ev_id, ev.request.energy_kwh, due
@@ -140,9 +155,9 @@ class Charger:
     def need(self, connector: int, needs: Needs) -> None:
         check_connector(connector)
         if stay := self._stays.get(connector):
-            stay.need(needs, self._settings.supply)
+            stay.need(needs)
             if connector not in self._let_be:
-                stay.attach(self._dialect)  # The car waits for a profile, even an unchanged one.
+                stay.attach(self._contact())  # The car waits for a profile, even an unchanged one.
         else:
             self._early_needs[connector] = self._clock(), needs
 
@@ -159,24 +174,28 @@ class Charger:
         running = self.transaction_at(connector) is transaction and not transaction.parked
         if running and connector in self._let_be:
             self._let_be.remove(connector)
-            self._stays[connector].attach(self._dialect)
+            self._stays[connector].attach(self._contact())
 
     def end(self, connector: int) -> None:
         stay = self._stays.pop(connector)
-        stay.end()
+        self.steering.close(stay)
         log.info("%r has ended its transaction", stay.transaction.ev_id)
 
     def _attach(self, dialect: Dialect | None) -> None:
         self._dialect = dialect
         if self._boot_wait:
             self._boot_wait.cancel()
+        contact = self._contact()
         for connector, stay in self._stays.items():
             if connector not in self._let_be:
-                stay.attach(dialect)
+                stay.attach(contact)
+
+    def _contact(self) -> Contact | None:
+        return self.steering.contact(self.link)
 
     def request(self, transaction: Transaction, plug_in_s: float) -> Request:
         settings, plug_in = self._settings, datetime.fromtimestamp(plug_in_s, UTC)
-        return Request(
+        request = Request(
             transaction.ev_id,
             plug_in,
             settings.deadline(plug_in),
@@ -186,6 +205,7 @@ class Charger:
             circuit=settings.circuit,
             phases=settings.lines,
         )
+        return self.steering.request(request)
 
 
 def check_connector(connector: int) -> None:

@@ -73,10 +73,11 @@ class Link:
     def abort(self) -> None:
         self._socket.transport.abort()
 
-    async def call(self, action: str, payload: Payload) -> Payload:
+    async def call(self, action: str, payload: Payload, patience_s: float | None = None) -> Payload:
+        """`patience_s` is for a question that must not hold up the calls after it."""
         try:
             async with self._turn:
-                frame = await self._exchange(Call(str(uuid.uuid4()), action, payload))
+                frame = await self._exchange(Call(str(uuid.uuid4()), action, payload), patience_s)
                 return self._result(action, frame)
         except ConnectionClosed:
             raise LinkLostError from None
@@ -92,7 +93,7 @@ class Link:
                 raise CallFailedError(f"the error {code!r:.50}")
         raise CallFailedError("a malformed answer")
 
-    async def _exchange(self, call: Call) -> list[Any]:
+    async def _exchange(self, call: Call, patience_s: float | None) -> list[Any]:
         # Only one call may be open, even if its caller has since been cancelled.
         if self._open_call:
             await asyncio.wait([self._open_call[1]], timeout=ANSWER_TIMEOUT_S)
@@ -100,14 +101,14 @@ class Link:
         self._open_call = call.unique_id, answer
         sent_s = time.monotonic()
         await self._socket.send(call.to_json())
-        await asyncio.wait([answer], timeout=ANSWER_TIMEOUT_S)
+        await asyncio.wait([answer], timeout=patience_s or ANSWER_TIMEOUT_S)
         self._open_call = None
         if answer.cancelled():
             raise LinkLostError
         if answer.done():
             return answer.result()
         # A silent charger ignores its profile. One behind a dead link still follows its last.
-        if await self._is_alive(sent_s, PONG_TIMEOUT_S):
+        if patience_s or await self._is_alive(sent_s, PONG_TIMEOUT_S):
             raise CallFailedError("no answer")
         self.abort()
         raise LinkLostError

@@ -1,6 +1,7 @@
 """What the operator knows of each charger, and the TOML file that says it."""
 
 import codecs
+import json
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
-from valleyfill_client.ocpp.supply import Supply
+from valleyfill_client.ocpp.supply import Supply, Unit
 from valleyfill_core.request import MAX_ENERGY_KWH, MAX_POWER_KW
 from valleyfill_core.wiring import phases_of
 
@@ -26,8 +27,25 @@ _RANGES = {
     "power_kw": (0.1, MAX_POWER_KW),
     "voltage_v": (100, 1000),
     "random_delay_s": (0, 3600),
+    "safe_current_a": (6, 1000),
 }
-_KEYS = [*_RANGES, "phases", "circuit", "departure", "password", "version", "remote_start"]
+_COUNTS = ("max_pauses", "stack_level", "default_stack_level")
+_CHOICES: dict[str, tuple[object, ...]] = {
+    "rate_unit": ("A", "W"),
+    "profile_kind": ("Absolute", "Relative"),
+    "ask_limit": (True, False),
+}
+_KEYS = [
+    *_RANGES,
+    *_COUNTS,
+    *_CHOICES,
+    "phases",
+    "circuit",
+    "departure",
+    "password",
+    "version",
+    "remote_start",
+]
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +66,15 @@ class ChargerSettings:
     """The only one that it may speak."""
     remote_start: str | None = None
     """The card with which to start a car that is plugged in, and that nobody else starts."""
+    throttle: bool = False
+    safe_current_a: float = 6.0
+    max_pauses: int = 3
+    ask_limit: bool = True
+    rate_unit: Unit | None = None
+    profile_kind: str | None = None
+    stack_level: int | None = None
+    default_stack_level: int | None = None
+    """These four are learned where they are not given."""
 
     @property
     def supply(self) -> Supply:
@@ -138,6 +165,13 @@ def _value(key: str, value: Any, zone: tzinfo | None) -> Any:
     elif key == "version":
         if (value := str(value)) not in VERSIONS:
             raise ValueError(f'version must be "1.6" or "2.0.1", not {value!r}')
+    elif key in _CHOICES:
+        if value not in _CHOICES[key]:
+            choices = " or ".join(map(json.dumps, _CHOICES[key]))
+            raise ValueError(f"{key} must be {choices}, not {value!r}")
+    elif key in _COUNTS:
+        if type(value) is not int or not 0 <= value <= 1000:
+            raise ValueError(f"{key} must be a whole number from 0 to 1000, not {value!r}")
     elif key == "phases":
         if isinstance(value, str):
             return phases_of(value)

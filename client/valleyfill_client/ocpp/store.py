@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from valleyfill_client.errors import StateFileError
+from valleyfill_client.ocpp.limit import Limit
 from valleyfill_client.ocpp.supply import Supply
 from valleyfill_client.ocpp.transaction import Transaction
 from valleyfill_client.runtime import json_file
@@ -84,4 +85,6 @@ def _load(path: Path) -> list[Transaction]:
 
 def _transaction(record: dict[str, Any]) -> Transaction:
     record["supply"] = Supply(**record["supply"])
+    if record.get("installed") is not None:
+        record["installed"] = Limit.read(record["installed"])
     return json_file.checked(Transaction(**record))

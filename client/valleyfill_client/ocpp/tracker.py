@@ -206,6 +206,7 @@ class Tracker:
 
     def _at(self, connector: int) -> _Connector:
         check_connector(connector)
+        self.charger.steering.profiles.connectors.add(connector)
         return self._connectors.setdefault(connector, _Connector())
 
     def _running(self, connector: int) -> Transaction | None:
@@ -287,7 +288,7 @@ class Tracker:
     def _guess(
         self, transaction_id: TransactionId, stamp: datetime | None, register_kwh: float | None
     ) -> Transaction | None:
-        """The one that a stop is for, if either side lacks the id. The registers tell them apart."""
+        """The one that a stop is for, if either side lacks the id. Registers tell them apart."""
         likely = [
             each
             for each in self.charger.transactions

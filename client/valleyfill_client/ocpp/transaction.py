@@ -1,7 +1,8 @@
 """What the bridge must remember of a running transaction. The gateway has its request and plan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from valleyfill_client.ocpp.limit import Limit
 from valleyfill_client.ocpp.supply import Supply
 
 TransactionId = int | str
@@ -24,6 +25,12 @@ class Transaction:
     register_scale: float = 1.0
     register_shift_kwh: float = 0.0
     """A register times the scale, plus this, is on a par with the first register."""
+    installed: Limit | None = field(default_factory=Limit)
+    """The installer's limit. None until the charger has been asked."""
+    has_profile: bool = False
+    knows_energy: bool = False
+    knows_departure: bool = False
+    """Else each of the two is only a default."""
 
     @property
     def ev_id(self) -> str:

@@ -10,7 +10,8 @@ import pytest
 
 from tests.client.ocpp.chargers import ACCEPTED, Charger16, Charger201
 from tests.client.ocpp.rig import Rig
-from valleyfill_client.ocpp import stay
+from valleyfill_client.ocpp import profiles, stay
+from valleyfill_client.ocpp.quirks import starter
 from valleyfill_protos import clocks
 
 HERE = Path(__file__).parent
@@ -30,6 +31,9 @@ def peer_port():
 async def rig(monkeypatch):
     # So that a busy machine puts no hold before the first plan.
     monkeypatch.setattr(stay, "PROMPT_S", 3600)
+    monkeypatch.setattr(starter, "STILL_THERE_S", 0)
+    monkeypatch.setattr(profiles, "RETRY_S", 0.001)
+    monkeypatch.setattr(profiles, "LAST_RETRY_S", 0.001)
     rig = Rig()
     monkeypatch.setattr(clocks, "monotonic_s", lambda: time.monotonic() + rig.skipped_s)
     async with rig.servers, rig.bridges:

@@ -64,7 +64,7 @@ async def test_a_charger_that_takes_no_profile_is_reported_and_counts_as_chargin
     await plug_in(charger)
     await rig.counted_from(at(18))
     assert any("'cp/1' counts as charging now" in m and reported in m for m in caplog.messages)
-    assert list((await charger.asked("ClearChargingProfile")).values()) == [1]
+    assert list((await charger.asked("ClearChargingProfile")).values()) == [1_001_001]
 
 
 @pytest.mark.parametrize("reboots", [True, False])
