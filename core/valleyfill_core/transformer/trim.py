@@ -99,6 +99,8 @@ def trim(book: Book) -> None:
                 lower_w > 0, before + after + lower_w, np.where(keeps_head, before, after)
             )
             loss = own.loss(left) - own.loss(before + after + mean_w[at])
+            # A small EV loses little even when it loses most, so a low share weighs more here.
+            loss /= np.minimum(1, (own.had + left) / (own.had + own.need) + 1e-3) ** 4
             relief_w = np.minimum(drawn_w[at] - lower_w, wanted_w) * weights[evs, limit]
             order = np.argsort(loss / relief_w, kind="stable")
             for each in order[: max(1, int((relief_w[order].cumsum() <= excess_w).sum()))]:
