@@ -41,7 +41,7 @@ class Form:
         )
         own = astuple(self)
         forms = [
-            Form(*choice, *own[len(choice) :])  # type: ignore[arg-type]
+            Form(*choice, *own[len(choice) :])
             for choice in sorted(choices, key=lambda c: sum(map(_differs, c, own)))
         ]
         fewer = [most for most in _FEWER_PERIODS if most < min(periods, self.most_periods)]

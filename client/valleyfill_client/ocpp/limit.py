@@ -1,7 +1,7 @@
 """What somebody else, such as an installer, lets a connector draw."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from valleyfill_client.ocpp import schedule
@@ -25,7 +25,7 @@ class Limit:
     def read(cls, record: dict[str, Any]) -> "Limit":
         if not (steps := tuple(map(tuple, record["steps"]))):
             raise ValueError("a limit has no steps")
-        return cls(**record | {"steps": steps})
+        return replace(cls(**record), steps=steps)
 
     def kw(self, supply: Supply, now_s: float) -> Schedule:
         steps = self.steps

@@ -185,4 +185,4 @@ class ThrottledStay(Stay):
 
 
 def _more_pauses(request: Request, count: int) -> int:
-    return min(request.max_pauses + count, MOST_PAUSES)
+    return min(request.max_pauses + count, int(MOST_PAUSES))
