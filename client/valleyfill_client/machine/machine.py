@@ -150,8 +150,9 @@ class GatewayMachine:
         """The charger follows these watts, each from a time on. The last is 0."""
         offset_s = self.setting.offset_s
         if isinstance(ev := self.evs[ev_id], ThrottledEv):
-            ev.confirm(tidied((time_s + offset_s, w) for time_s, w in taken), now_s + offset_s)
-            self._reshuffle(ev_id)
+            orders = tidied((time_s + offset_s, w) for time_s, w in taken)
+            if ev.confirm(orders, now_s + offset_s):
+                self._reshuffle(ev_id)
 
     def unplug(self, ev_id: str) -> None:
         del self.evs[ev_id]

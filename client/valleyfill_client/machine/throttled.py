@@ -154,9 +154,13 @@ class ThrottledEv(EvState):
                 self._ask_again(now_s, random)
         return self._heed(power_kw * 1000, setting, now_s, random) or drifted
 
-    def confirm(self, taken: Orders, now_s: float) -> None:
-        """Its charger now follows these orders, which need not be its newest."""
-        self.heeded = (self.heeded or Heeded()).confirmed(taken, self.orders, now_s)
+    def confirm(self, taken: Orders, now_s: float) -> bool:
+        """Its charger now follows these orders, which need not be its newest. True if news."""
+        was, self.heeded = (
+            self.heeded,
+            (self.heeded or Heeded()).confirmed(taken, self.orders, now_s),
+        )
+        return was is None or self.heeded != replace(was, stale=orders.since(was.stale, now_s))
 
     def is_silent(self, now_s: float) -> bool:
         return self.heeded is not None and now_s + orders.HAIR_S < (self.heeded.due_s or 0)

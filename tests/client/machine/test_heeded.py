@@ -42,3 +42,12 @@ def test_a_default_current_is_counted_until_the_first_profile_is_taken():
     assert amps(site.arrive(car("b"))[1], 18.1) == 14
     confirm(site, "a")
     assert amps(site.wait(18.05)[1], 18.1) == 16
+
+
+def test_to_confirm_the_same_again_is_no_news():
+    site = one_car_at_16_amps_and_another_coming()
+    for profile in ([(at(18), 16 * AMP_KW), (at(60), 0)], None):
+        confirm(site, "a", profile)
+        site.gateway.take_changed()
+        confirm(site, "a", profile)
+        assert not site.gateway.take_changed()
