@@ -6,12 +6,13 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 
 from valleyfill_client import Ev, Gateway, Request
-from valleyfill_client.ocpp.dialect import Dialect, stamp
+from valleyfill_client.ocpp.dialect import Dialect
 from valleyfill_client.ocpp.link import Link
 from valleyfill_client.ocpp.lowerings import Lowerings
 from valleyfill_client.ocpp.meter import Reading
 from valleyfill_client.ocpp.needs import Needs
 from valleyfill_client.ocpp.settings import ChargerSettings
+from valleyfill_client.ocpp.stamps import stamp
 from valleyfill_client.ocpp.stay import HOLD_S, Contact, Stay
 from valleyfill_client.ocpp.steering import Steering
 from valleyfill_client.ocpp.store import Store

@@ -5,11 +5,12 @@ What a call is answered and what it tells are kept apart: whoever answers, `hear
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import TYPE_CHECKING, ClassVar
 
 from valleyfill_client.ocpp.link import Handlers, Link, Payload
 from valleyfill_client.ocpp.meter import Entry, Sample
+from valleyfill_client.ocpp.stamps import stamp
 
 if TYPE_CHECKING:
     from valleyfill_client.ocpp.tracker import Tracker
@@ -69,10 +70,6 @@ class Dialect(ABC):
 
     def _answer_boot(self, _: Payload) -> Payload:
         return {"status": "Accepted", "currentTime": stamp(self._clock()), "interval": HEARTBEAT_S}
-
-
-def stamp(time_s: float) -> str:
-    return datetime.fromtimestamp(time_s, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def parse_stamp(text: str | None) -> datetime | None:

@@ -6,9 +6,9 @@ from dataclasses import astuple, dataclass, replace
 from itertools import product
 
 from valleyfill_client.ocpp import schedule
-from valleyfill_client.ocpp.dialect import stamp
 from valleyfill_client.ocpp.link import Payload
 from valleyfill_client.ocpp.schedule import Schedule
+from valleyfill_client.ocpp.stamps import stamp
 from valleyfill_client.ocpp.supply import Supply, Unit
 
 BACKDATED_S = 60

@@ -12,13 +12,13 @@ from datetime import datetime
 from valleyfill_client import Ev, GatewayError, Plan, Request, Status
 from valleyfill_client.ocpp import schedule
 from valleyfill_client.ocpp.commands import Commands
-from valleyfill_client.ocpp.dialect import stamp
 from valleyfill_client.ocpp.limit import AHEAD_S, Limit
 from valleyfill_client.ocpp.link import CallFailedError, LinkLostError
 from valleyfill_client.ocpp.meter import Meter, Reading
 from valleyfill_client.ocpp.needs import Needs
 from valleyfill_client.ocpp.profiles import Profiles
 from valleyfill_client.ocpp.schedule import Schedule
+from valleyfill_client.ocpp.stamps import stamp
 from valleyfill_client.ocpp.store import Store
 from valleyfill_client.ocpp.supply import Supply
 from valleyfill_client.ocpp.transaction import Transaction
