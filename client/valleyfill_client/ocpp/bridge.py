@@ -50,8 +50,9 @@ class Bridge:
     async def serve(self, charger_id: str, socket: ServerConnection, version: str) -> None:
         tracker = self._tracker(charger_id)
         charger, link = tracker.charger, Link(socket, version, tracker.advice)
+        dialect = DIALECTS[version](link, tracker, self._clock)
         try:
-            await charger.serve(DIALECTS[version](link, tracker, self._clock))
+            await charger.serve(link, dialect.answers(), dialect.hear)
         except Exception:
             log.exception("the bridge failed on a message from charger %r", charger_id)
         crowded = len(self._chargers) > MOST_REMEMBERED

@@ -6,8 +6,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 
 from valleyfill_client import Ev, Gateway, Request
-from valleyfill_client.ocpp.dialect import Dialect
-from valleyfill_client.ocpp.link import Link
+from valleyfill_client.ocpp.link import Handlers, Hearer, Link
 from valleyfill_client.ocpp.lowerings import Lowerings
 from valleyfill_client.ocpp.meter import Reading
 from valleyfill_client.ocpp.needs import Needs
@@ -44,7 +43,7 @@ class Charger:
         self._let_be: set[int] = set()
         """The connectors whose stays are not steered for now."""
         self._early_needs: dict[int, tuple[float, Needs]] = {}
-        self._dialect: Dialect | None = None
+        self._link: Link | None = None
         self._boot_wait: asyncio.TimerHandle | None = None
 
     @property
@@ -57,7 +56,7 @@ class Charger:
 
     @property
     def link(self) -> Link | None:
-        return self._dialect.link if self._dialect else None
+        return self._link
 
     @property
     def transactions(self) -> list[Transaction]:
@@ -65,25 +64,25 @@ class Charger:
 
     @property
     def idle(self) -> bool:
-        return not (self._dialect or self._stays)
+        return not (self._link or self._stays)
 
-    async def serve(self, dialect: Dialect) -> None:
+    async def serve(self, link: Link, handlers: Handlers, hear: Hearer) -> None:
         """Serve a connection until it ends. It replaces any other, which may be dead unnoticed."""
-        if self._dialect:
-            self._dialect.link.abort()
+        if self._link:
+            self._link.abort()
             self._attach(None)
-        self._dialect = dialect
+        self._link = link
         self._boot_wait = asyncio.get_running_loop().call_later(BOOT_S, self.resend_profiles)
-        log.info("charger %r is connected, with OCPP %s", self._id, dialect.link.version)
+        log.info("charger %r is connected, with OCPP %s", self._id, link.version)
         try:
-            await dialect.link.serve(dialect.answers(), dialect.hear)
+            await link.serve(handlers, hear)
         finally:
-            if self._dialect is dialect:
+            if self._link is link:
                 self._attach(None)
                 log.info("charger %r is offline", self._id)
 
     def resend_profiles(self) -> None:
-        self._attach(self._dialect)
+        self._attach(self._link)
 
     def restore(self, transaction: Transaction) -> None:
         stay = self.steering.open(transaction, self._gateway.evs[transaction.ev_id])
@@ -182,8 +181,8 @@ class Charger:
         self.steering.close(stay)
         log.info("%r has ended its transaction", stay.transaction.ev_id)
 
-    def _attach(self, dialect: Dialect | None) -> None:
-        self._dialect = dialect
+    def _attach(self, link: Link | None) -> None:
+        self._link = link
         if self._boot_wait:
             self._boot_wait.cancel()
         contact = self._contact()

@@ -6,14 +6,12 @@ What a call is answered and what it tells are kept apart: whoever answers, `hear
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from datetime import datetime
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from valleyfill_client.ocpp.link import Handlers, Link, Payload
 from valleyfill_client.ocpp.meter import Entry, Sample
 from valleyfill_client.ocpp.stamps import stamp
-
-if TYPE_CHECKING:
-    from valleyfill_client.ocpp.tracker import Tracker
+from valleyfill_client.ocpp.tracker import Tracker
 
 HEARTBEAT_S = 300
 
@@ -24,7 +22,7 @@ class Dialect(ABC):
     STOCK_ANSWERS: ClassVar[Mapping[str, Payload]]
     """For the calls whose answer is always the same."""
 
-    def __init__(self, link: Link, tracker: "Tracker", clock: Callable[[], float]) -> None:
+    def __init__(self, link: Link, tracker: Tracker, clock: Callable[[], float]) -> None:
         self.link, self._tracker, self._clock = link, tracker, clock
 
     def answers(self) -> Handlers:

@@ -18,7 +18,7 @@ from valleyfill_client.ocpp.meter import Entry, Meter, Reading
 from valleyfill_client.ocpp.quirks.advice import Advice
 from valleyfill_client.ocpp.quirks.clock import STEADY_S, ChargerClock
 from valleyfill_client.ocpp.quirks.register import ROUNDING_KWH, Register
-from valleyfill_client.ocpp.quirks.starter import Starter
+from valleyfill_client.ocpp.starter import Starter
 from valleyfill_client.ocpp.store import Store
 from valleyfill_client.ocpp.transaction import Transaction, TransactionId, is_placeholder
 

@@ -10,8 +10,7 @@ import pytest
 
 from tests.client.ocpp.chargers import ACCEPTED, Charger16, Charger201
 from tests.client.ocpp.rig import Rig
-from valleyfill_client.ocpp import profiles, stay
-from valleyfill_client.ocpp.quirks import starter
+from valleyfill_client.ocpp import profiles, starter, stay
 from valleyfill_protos import clocks
 
 HERE = Path(__file__).parent

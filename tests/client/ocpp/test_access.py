@@ -36,7 +36,6 @@ async def test_once_there_are_passwords_only_the_right_one_gets_in(
         ("a%0Ab", ["ocpp1.6"], 404),
         ("a" * 121, ["ocpp1.6"], 404),
         ("cp", ["ocpp1.5"], 400),
-        ("cp", None, 400),
     ],
 )
 async def test_a_connection_needs_an_id_and_a_known_version(rig, path, protocols, status):

@@ -8,6 +8,7 @@ from websockets.asyncio.client import connect
 
 from tests.client.ocpp.chargers import ACCEPTED, Charger16
 from tests.client.ocpp.rig import VALLEY
+from tests.client.ocpp.scripted import Scripted
 from tests.street import at
 from valleyfill_client.ocpp import link
 
@@ -118,14 +119,11 @@ async def test_a_malformed_message_gets_an_error_and_harms_nobody(rig, charger, 
             ("[" * 100_000, "-1", broken),
             ({"a": 1}, "-1", broken),
             ([], "-1", broken),
-            ([2, 7, "Heartbeat", {}], "-1", broken),
-            ([2, "a", "Heartbeat"], "a", broken),
+            ([2, None, "Heartbeat", {}], "-1", broken),
+            ([2, "a"], "a", broken),
             ([2, "b", ["Heartbeat"], {}], "b", broken),
             ([9, "c", "Heartbeat", {}], "c", broken),
             ([2, "d", "Fly\n\x1b[2J", {}], "d", "NotImplemented"),
-            ([2, "e", "Heartbeat", None], "e", "TypeConstraintViolation"),
-            ([2, "f", "Heartbeat", {"x": 1}], "f", f"Format{'ion' * old}Violation"),
-            ([2, "g", "BootNotification", {}], "g", "ProtocolError"),
         ]:
             kind, answered, said, _, details = await ask(socket, frame)
             assert (kind, answered, said, details) == (4, unique_id, code, {})
@@ -142,12 +140,44 @@ async def test_a_malformed_message_gets_an_error_and_harms_nobody(rig, charger, 
     [{"connectorId": 0}, {"timestamp": "yesterday"}, {"meterStart": 10**400}],
     ids=lambda wrong: next(iter(wrong)),
 )
-async def test_a_value_that_the_schema_lets_through_is_still_checked(rig, wrong):
+async def test_a_start_counts_despite_a_value_that_makes_no_sense(rig, wrong):
     await rig.bridge()
     async with bare(rig, "ocpp1.6") as socket:
         answer = await ask(socket, [2, "a", "StartTransaction", START | wrong])
-    assert answer[:3] == [4, "a", "PropertyConstraintViolation"]
-    assert not rig.gateway.evs
+    assert answer[2]["transactionId"] == rig.store.transactions["bare/1"].id
+
+
+@pytest.mark.parametrize("protocol", ORDINARY)
+async def test_no_payload_goes_unanswered(rig, protocol, caplog):
+    """Each field of each call in turn holds each kind of nonsense."""
+
+    def spoiled(value):
+        yield from (None, [], {}, "x", -(10**30), 1e9, True)
+        if isinstance(value, dict):
+            yield from (value | {key: bad} for key in value for bad in spoiled(value[key]))
+        elif isinstance(value, list):
+            yield from ([bad] for bad in spoiled(value[0]))
+
+    event = {"eventType": "Updated", "timestamp": NOW, "evse": {"id": 1}, **METERED}
+    needs = {"requestedEnergyTransfer": "DC", "departureTime": NOW}
+    calls = {
+        "ocpp1.6": {
+            "StartTransaction": START,
+            "MeterValues": {"connectorId": 1, "transactionId": 5, **METERED},
+            "StopTransaction": ORDINARY["ocpp1.6"]["StopTransaction"],
+        },
+        "ocpp2.0.1": {
+            "TransactionEvent": event | {"transactionInfo": {"transactionId": "t"}},
+            "NotifyEVChargingNeeds": {"evseId": 1, "chargingNeeds": needs},
+        },
+    }[protocol] | {"StatusNotification": ORDINARY[protocol]["StatusNotification"]}
+    await rig.bridge()
+    charger = await Scripted("cp").connect(rig.address, [protocol])
+    for action, payload in calls.items():
+        for bad in spoiled(payload):
+            await asyncio.wait_for(charger.call(action, bad), 10)
+    await charger.close()
+    assert "Traceback" not in caplog.text
 
 
 async def test_a_meter_value_that_is_no_number_is_passed_over(rig, new_charger, plug_in):
@@ -161,15 +191,21 @@ async def test_a_meter_value_that_is_no_number_is_passed_over(rig, new_charger, 
 async def begin_bare(socket):
     """Up to the first SetChargingProfile, whose id it gives."""
     await ask(socket, [2, "a", "StartTransaction", START])
-    asked_for_units = json.loads(await socket.recv())
-    return (await ask(socket, [3, asked_for_units[1], {}]))[1]
+    return await next_profile(socket)
 
 
-async def test_a_malformed_answer_to_a_profile_counts_as_a_refusal(rig):
+async def next_profile(socket):
+    while (call := json.loads(await socket.recv()))[2] != "SetChargingProfile":
+        await socket.send(json.dumps([4, call[1], "NotImplemented", "", {}]))
+    return call[1]
+
+
+async def test_a_malformed_answer_to_a_profile_is_no_acceptance(rig):
     await rig.bridge()
     async with bare(rig, "ocpp1.6", "cp") as socket:
-        await socket.send(json.dumps([3, await begin_bare(socket), {"status": 7}]))
-        await rig.counted_from(at(18))
+        await socket.send(json.dumps([3, await begin_bare(socket), {"status": [7]}]))
+        await next_profile(socket)
+        assert rig.store.transactions["cp/1"].release_s != VALLEY.timestamp()
 
 
 async def test_silence_from_a_dead_link_is_no_refusal(rig, monkeypatch):

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import threading
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -12,6 +14,7 @@ from valleyfill_client import StateFileError
 from valleyfill_client.ocpp.store import Store
 from valleyfill_client.ocpp.supply import Supply
 from valleyfill_client.ocpp.transaction import Transaction
+from valleyfill_client.runtime import json_file
 
 SAMPLE = Path(__file__).with_name("transactions-v1.json")
 
@@ -31,6 +34,7 @@ async def test_the_start_is_kept_sent_again_and_counted_once(rig, charger, plug_
     assert {ev_id: ev.start_s for ev_id, ev in rig.evs.items()} == {"cp/1": VALLEY.timestamp()}
     await charger.stop(transaction)
     await rig.until(lambda: not rig.evs)
+    rig.store.flush()
     assert not Store(tmp_path / "transactions.json").transactions
 
 
@@ -69,10 +73,32 @@ def test_format_1_can_be_read():
     }
 
 
+def test_format_2_can_be_read():
+    supply = Supply(11.04, 3, 230.0)
+    assert Store(SAMPLE.with_name("transactions-v2.json")).transactions == {
+        "garage/1": Transaction(
+            "garage", 1, 70123, 1736877600.0, 500.0, supply, 1736906400, "card", True, 1000.0, -2.5
+        )
+    }
+
+
+def test_changes_made_during_a_write_share_the_next_and_hold_up_nobody(tmp_path, monkeypatch):
+    disk, writes, write = threading.Event(), [], json_file.replace
+    monkeypatch.setattr(json_file, "replace", lambda *a: writes.append((disk.wait(30), write(*a))))
+    store = Store(path := Path(shutil.copy(SAMPLE, tmp_path)))
+    for n in range(500):
+        store.put(replace(store.transactions["garage/1"], charger_id=f"c{n}"))
+    assert not writes
+    disk.set()
+    store.flush()
+    assert len(writes) <= 2
+    assert Store(path).transactions == store.transactions
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "newer format 2"),
+        ('"version": 1', '"version": 3', "newer format 3"),
         ("valleyfill-ocpp", "something-else", "damaged"),
         ("]", "", "damaged"),
         ("1736906400", '"soon"', "damaged"),
@@ -92,5 +118,6 @@ def test_a_failed_write_is_logged_and_keeps_the_last_file(tmp_path, caplog):
     path.with_suffix(".json.new").mkdir()
     store = Store(path)
     store.remove(store.transactions["garage/1"])
+    store.flush()
     assert "cannot write" in caplog.text
     assert len(json.loads(path.read_text())["transactions"]) == 2

@@ -19,7 +19,8 @@ def read(tmp_path, text, encoding="utf-8"):
 def test_the_example_overrides_the_defaults_key_by_key(tmp_path, encoding):
     site = read(tmp_path, EXAMPLE.read_text(), encoding)
     assert (site["garage"].energy_kwh, site["carport.2"].energy_kwh) == (25, USUAL.energy_kwh)
-    assert site["carport.2"].supply.limit("A") == (16, "A")
+    supply = site["carport.2"].supply
+    assert supply.limit(supply.power_kw, "A") == 16
     assert site["carport.2"].random_delay_s == 600
     assert site["stranger"] == USUAL
 
@@ -44,7 +45,7 @@ def test_the_usual_departure_is_the_next_by_the_local_clock(tmp_path, departure,
 )
 def test_the_phases_follow_from_the_power_unless_given(power_kw, current_a, phases):
     supply = replace(USUAL, power_kw=power_kw).supply
-    assert (supply.limit("A")[0], supply.phases) == (current_a, phases)
+    assert (supply.limit(supply.power_kw, "A"), supply.phases) == (current_a, phases)
 
 
 @pytest.mark.parametrize(
@@ -55,6 +56,9 @@ def test_the_phases_follow_from_the_power_unless_given(power_kw, current_a, phas
         ("[chargers.a]\npower_kw = nan", "power_kw must be a number"),
         ('[chargers.a]\npower_kw = "11"', "power_kw must be a number"),
         ("[chargers.a]\nphases = true", "phases must be 1, 2 or 3"),
+        ("[chargers.a]\nphases = 'L4'", "the phases 'L4' are not lines"),
+        ("[chargers.a]\nversion = 2", "version must be"),
+        ("[chargers.a]\nremote_start = 1", "remote_start must be true, false or a card"),
         ("[chargers.a]\npassword = 1234", "password must be text in quotes, and not empty$"),
         ('[chargers.a]\ndeparture = "07:00"', "departure needs a zone"),
         ('tz = "UTC"\n[chargers.a]\ndeparture = "7 pm"', "departure must be a time"),
