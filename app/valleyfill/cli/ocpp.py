@@ -14,7 +14,13 @@ from valleyfill.errors import InputError, RunError
 from valleyfill.processes import process
 from valleyfill.processes.gateways import Server
 from valleyfill_client import StateFileError, connect
-from valleyfill_client.ocpp.settings import ChargerSettings, Site, read_site
+from valleyfill_client.ocpp.settings import (
+    FINISH_EARLY,
+    FIRST_KWH,
+    ChargerSettings,
+    Site,
+    read_site,
+)
 from valleyfill_client.ocpp.store import Store
 from valleyfill_core.request import MAX_ENERGY_KWH, MAX_POWER_KW
 from valleyfill_protos.transport import is_loopback
@@ -41,6 +47,18 @@ log = logging.getLogger(__name__)
         help="How long it stays.",
     ),
     option("--throttle", is_flag=True, help="Vary each car's current, from 6 A up."),
+    option(
+        "--first-kwh",
+        type=Number(0, MAX_ENERGY_KWH),
+        default=FIRST_KWH,
+        help="What a throttled car gets as soon as can be.",
+    ),
+    option(
+        "--finish-early",
+        type=Number(0, 1),
+        default=FINISH_EARLY,
+        help="The share of its stay, at the end, that is only for what does not fit before.",
+    ),
 )
 def _site(
     chargers: Path | None,
@@ -48,9 +66,16 @@ def _site(
     default_power_kw: float,
     default_stay_hours: float,
     throttle: bool,
+    first_kwh: float,
+    finish_early: float,
 ) -> Site:
     defaults = ChargerSettings(
-        default_energy_kwh, default_power_kw, default_stay_hours, throttle=throttle
+        default_energy_kwh,
+        default_power_kw,
+        default_stay_hours,
+        throttle=throttle,
+        first_kwh=first_kwh,
+        finish_early=finish_early,
     )
     try:
         return read_site(chargers, defaults) if chargers else Site(defaults)

@@ -21,6 +21,8 @@ VERSIONS = ("2.0.1", "1.6")
 """Of OCPP, the preferred one first."""
 OWN_CARD = "valleyfill"
 MAX_CARD_LENGTH = 20
+FIRST_KWH, FINISH_EARLY = 3.0, 0.25
+"""For throttled cars, since drivers often leave before the time that they gave."""
 
 _RANGES = {
     "energy_kwh": (0, MAX_ENERGY_KWH),
@@ -28,6 +30,8 @@ _RANGES = {
     "voltage_v": (100, 1000),
     "random_delay_s": (0, 3600),
     "safe_current_a": (6, 1000),
+    "first_kwh": (0, MAX_ENERGY_KWH),
+    "finish_early": (0, 1),
 }
 _COUNTS = ("max_pauses", "stack_level", "default_stack_level")
 _CHOICES: dict[str, tuple[object, ...]] = {
@@ -69,6 +73,8 @@ class ChargerSettings:
     throttle: bool = False
     safe_current_a: float = 6.0
     max_pauses: int = 3
+    first_kwh: float = FIRST_KWH
+    finish_early: float = FINISH_EARLY
     ask_limit: bool = True
     rate_unit: Unit | None = None
     profile_kind: str | None = None

@@ -48,8 +48,13 @@ class Steering:
         """As the first of a new stay."""
         if not self._settings.throttle:
             return request
-        supply = self.profiles.supply
-        request = replace(request, max_pauses=self._settings.max_pauses)
+        supply, settings = self.profiles.supply, self._settings
+        request = replace(
+            request,
+            max_pauses=settings.max_pauses,
+            first_kwh=settings.first_kwh,
+            finish_early=settings.finish_early,
+        )
         return throttled(request, supply, supply.usable_kw(supply.power_kw, whole_amperes=True))
 
     def open(self, transaction: Transaction, ev: Ev) -> Stay:
