@@ -48,12 +48,16 @@ def peak_kw(plans):
 class Site(Street):
     """It opens at 18:00, with no base load unless `parts` has one."""
 
-    def __init__(self, limit_kw=None, seed=0, gateways=1, network=None, **parts):
+    def __init__(self, limit_kw=None, seed=0, gateways=1, network=None, metering=None, **parts):
         parts = {"base": Daily.constant(0)} | parts
         if limit_kw is not None:
             parts["limit"] = Daily.constant(limit_kw)
         now_s = at(18).timestamp()
-        super().__init__(transformer(now_s, Forecast(parts, network=network)), now_s, Random(seed))
+        super().__init__(
+            transformer(now_s, Forecast(parts, network=network), metering=metering),
+            now_s,
+            Random(seed),
+        )
         self.gateways = [self._connect() for _ in range(gateways)]
         self.gateway = self.gateways[0]
         self.seen = defaultdict(list)

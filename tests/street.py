@@ -43,11 +43,11 @@ def valley(limit_kw=None):
     return Forecast(parts if limit_kw is None else parts | {"limit": Daily.constant(limit_kw)})
 
 
-def transformer(now_s, forecast=None, state=None, **settings):
+def transformer(now_s, forecast=None, state=None, metering=None, **settings):
     """A live one sees 48 hours. A fixed horizon runs from the first noon to the next."""
     settings = Settings(**{"live": True, "seed": 1, "gather_s": 0} | settings)
     grid = Grid(MIDNIGHT_S + 12 * HOUR_S, 900, 192 if settings.live else 96)
-    return Transformer(settings, grid, forecast or valley(), now_s, state=state)
+    return Transformer(settings, grid, forecast or valley(), now_s, state=state, metering=metering)
 
 
 def clock_from(hour):

@@ -7,9 +7,11 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from valleyfill_core.arrays import Floats
 from valleyfill_core.series import Daily, Series
 from valleyfill_protos.messages import Declaration, Offer, Terms, Verdict
 from valleyfill_server.machine.layers import Layer, Layers, Source
+from valleyfill_server.machine.metering.history import History
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.machine.roster import EvRecord
 from valleyfill_server.machine.state import NetworkFiles
@@ -90,3 +92,23 @@ def _zone_record(zone: tzinfo) -> str | float:
 
 def _zone(record: str | float) -> tzinfo:
     return ZoneInfo(record) if isinstance(record, str) else timezone(timedelta(seconds=record))
+
+
+def history_record(history: History) -> Record:
+    """To the watt. What is not known is null."""
+
+    def listed(kw: Floats) -> Any:
+        return np.where(np.isnan(kw), np.array(None), kw.round(3)).tolist()
+
+    return {
+        "end_s": history.end_s,
+        "loads_kw": listed(history.loads_kw),
+        "errors_kw": listed(history.errors_kw),
+    }
+
+
+def history(record: Record) -> History:
+    loads_kw, errors_kw = (
+        np.array(record[name], dtype=float) for name in ("loads_kw", "errors_kw")
+    )
+    return History(record["end_s"], loads_kw, errors_kw)

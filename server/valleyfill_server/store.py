@@ -17,7 +17,7 @@ from valleyfill_server.machine.state import State
 FORMAT_VERSION = 2
 FILE_NAME = "valleyfill.sqlite"
 _APPLICATION_ID = int.from_bytes(b"vfil")
-_KINDS = "ev", "arrivals", "forecast", "network", "fact"
+_KINDS = "ev", "arrivals", "forecast", "network", "history", "fact"
 _SCHEMA = f"""
     BEGIN;
     CREATE TABLE records (
@@ -77,6 +77,7 @@ class Store:
             {cast(Part, part): records.layers(r) for part, r in kinds["forecast"].items()},
             records.outcome(facts["outcome"]) if "outcome" in facts else None,
             {name: records.network(record) for name, record in kinds["network"].items()},
+            {name: records.history(record) for name, record in kinds["history"].items()},
         )
 
     def save(self, change: State) -> None:
@@ -149,6 +150,8 @@ class Store:
             yield "forecast", part, forecast and records.layers_record(forecast)
         for name, files in change.networks.items():
             yield "network", name, files and records.network_record(files)
+        for name, history in change.histories.items():
+            yield "history", name, history and records.history_record(history)
 
 
 def _checksum(kind: object, key: object, value: object) -> int:

@@ -7,6 +7,7 @@ that room therefore waits for the acknowledgement, and is given up if that does 
 Throttled EVs may each wait for the other. Then they first get what fits, which frees the rest.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,7 +31,7 @@ class Choice(NamedTuple):
     charge: Charge | None
     proposed: bool = True
     forced: bool = False
-    """It was throttled, and its profile broke the limit."""
+    """Its plan broke a limit."""
 
 
 def stands(roster: Roster, ev: EvRecord, was: Declaration) -> bool:
@@ -114,7 +115,10 @@ class Commit:
     def _in_time(self, choice: Choice, grid: Grid, now_s: float) -> tuple[bool, Charge | None]:
         """Whether a start can still be offered, and as what."""
         held_s, charge = choice.declared.start_s, choice.charge
-        if held_s is not None and held_s < now_s + self._settings.lead_s:
+        lead_s = min(
+            self._settings.lead_s, self._settings.least_lead_s if choice.forced else math.inf
+        )
+        if held_s is not None and held_s < now_s + lead_s:
             return False, None
         if charge is None or charge.start_s >= now_s:
             return True, charge
@@ -133,7 +137,9 @@ class Commit:
         if ev.declared.start_s is not None:
             self._moved.append(ev)
         if charge:
-            self._roster.offer(ev, Verdict.GRANTED, charge, forced=forced)
+            self._roster.offer(
+                ev, Verdict.GRANTED, charge, forced=forced and bool(ev.declared.throttle)
+            )
         else:
             hold_until_s = now_s + hold_s(grid) if self._settings.live else None
             self._roster.offer(

@@ -72,6 +72,21 @@ def per_slot(periods: Iterable[Period], grid: Grid) -> Floats:
     return highest_w
 
 
+def power_w(declared: Declaration, slot_s: int, now_s: float) -> float:
+    """What the plan that an EV is acting on draws at this moment."""
+    shape_w = declared.shape_w
+    over = -1 if declared.start_s is None else (now_s - declared.start_s) / slot_s
+    if not 0 <= over < len(shape_w):
+        return 0
+    if over < len(shape_w) - 1 or not shape_w[-1]:
+        return shape_w[int(over)]
+    last_w = shape_of(declared, shape_w).last_w
+    if last_w and len(shape_w) == 1:  # It may have begun at any moment of that slot.
+        return last_w
+    last_w = last_w or max(shape_w[-2:] if len(shape_w) > 1 else [declared.peak_w])
+    return last_w * (over % 1 < shape_w[-1] / last_w)
+
+
 def load_w(evs: Iterable[EvRecord], grid: Grid) -> Floats:
     """The mean load of the plans that these EVs are expected to keep."""
     starts, shapes = [], []

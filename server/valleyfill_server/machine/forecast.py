@@ -37,6 +37,10 @@ class Outlook:
     network: Network | None = None
     own_kw: Mapping[str, Floats] = field(default_factory=dict)
     """The base load by the circuit that it hangs on. Slots down, and the three lines across."""
+    wary: "Outlook | None" = None
+    """With the base load that the limits are planned with, where a meter calls for a margin."""
+    most_ev_kw: float | None = None
+    """For all EVs together, while a meter is stale."""
 
     def room_w(self) -> Floats | None:
         """The whole watts between the base load and the limit. Negative where there are none."""
@@ -46,7 +50,12 @@ class Outlook:
 
     def ratings(self, in_use: Collection[str] = ()) -> Ratings:
         """`in_use` has the phases from which EVs draw."""
-        return Ratings(self.room_w(), self.network, self.own_kw, in_use)
+        wary = self.wary or self
+        room_w = wary.room_w()
+        if self.most_ev_kw is not None:
+            most_w = np.full(self.grid.slots, np.floor(self.most_ev_kw * 1000 + 1e-4))
+            room_w = most_w if room_w is None else np.minimum(room_w, most_w)
+        return Ratings(room_w, self.network, wary.own_kw, in_use)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ class Movers:
 
     def __init__(self, settings: Settings, ledger: Ledger, now_s: float) -> None:
         self._live, self._ledger, self._grid = settings.live, ledger, ledger.outlook.grid
+        self._last_call_s = now_s + min(settings.lead_s, settings.least_lead_s)
         self._earliest_s, self._expecting = now_s + settings.lead_s, settings.expect_arrivals
 
     def may_move(self, ev: EvRecord) -> bool:
@@ -54,7 +55,9 @@ class Movers:
         declared = ev.declared
         if declared.start_s is None or declared.pinned or not ev.acknowledged:
             return False
-        return bool(declared.shape_w) and declared.start_s >= self._earliest_s
+        if not declared.shape_w or declared.start_s < self._last_call_s:
+            return False
+        return declared.start_s >= self._earliest_s or self._ledger.overloads(ev)
 
 
 def is_over(ev: EvRecord, grid: Grid) -> bool:

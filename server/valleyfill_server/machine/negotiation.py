@@ -79,7 +79,7 @@ class Negotiation:
             1 - entries.past,
             self._places,
         )
-        self._forced = entries.throttled & book.overloading()
+        self._forced = book.overloading()
 
         self._granted = np.array([d.start_s is not None for d in self._declarations], dtype=bool)
         self._random, patience = np.random.default_rng(seed), settings.most_rounds // 4

@@ -91,6 +91,10 @@ class EvRecord:
         return self.declared.start_s is None and self.start_s is None and self.declared.wants_energy
 
     @property
+    def lacks_energy(self) -> bool:
+        return self.declared.throttle is not None and self.declared.throttle.lacking_wh > 0
+
+    @property
     def is_urgent(self) -> bool:
         """Only one start will do, so a live negotiation has no need to ask it."""
         return self.declared.urgent_s is not None and self.declared.start_s is None
@@ -109,6 +113,7 @@ class Roster:
         """The number of the newest offer."""
         self.version = 0
         """Grows whenever an EV changes or changes hands."""
+        self.arrivals = 0
         self.unsaved: set[str] = set()
         self.changed: set[EvRecord] = set()
         """For the ledger to take."""
@@ -217,6 +222,7 @@ class Roster:
         if ev is None:
             ev = EvRecord(Declaration(declared.ev_id, declared.revision), now_s)
             self.evs[declared.ev_id] = ev
+            self.arrivals += 1
         return self._declare(ev, session, declared, now_s)
 
     def _declare(self, ev: EvRecord, session: Session, declared: Declaration, now_s: float) -> bool:

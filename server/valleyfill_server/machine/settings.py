@@ -27,6 +27,8 @@ class Settings:
     """How long after a change its negotiation begins, so that others can share it."""
     lead_s: float = 300.0
     """An EV this close to its start is no longer moved."""
+    least_lead_s: float = 15.0
+    """Likewise, if its start would break a limit."""
     expect_arrivals: bool = True
     is_rehearsal: bool = False
     """No link can fail and nobody is watching, so no room is told and no certificate sought."""

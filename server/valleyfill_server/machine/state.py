@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from valleyfill_core.arrays import Floats
 from valleyfill_server.machine.forecast import Part
 from valleyfill_server.machine.layers import Layer, Layers
+from valleyfill_server.machine.metering.history import History
 from valleyfill_server.machine.outcome import Outcome
 from valleyfill_server.machine.roster import EvRecord
 
@@ -33,3 +34,4 @@ class State:
     outcome: Outcome | None = None
     networks: dict[str, NetworkFiles | None] = field(default_factory=dict)
     """By the network file's name. There is one at most."""
+    histories: dict[str, History | None] = field(default_factory=dict)

@@ -16,7 +16,7 @@ survives a crash.
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
@@ -31,6 +31,7 @@ from valleyfill_server.machine.commit import Choice, Commit
 from valleyfill_server.machine.forecast import Forecast, Outlook, Part
 from valleyfill_server.machine.layers import Layer, Layers, Source
 from valleyfill_server.machine.ledger import Ledger
+from valleyfill_server.machine.metering.meters import Metering, Meters
 from valleyfill_server.machine.movers import Movers, is_over
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.machine.roster import Roster, Session
@@ -67,6 +68,7 @@ class Transformer:
         now_s: float,
         entropy: int = 0,
         state: State | None = None,
+        metering: Metering | None = None,
     ) -> None:
         state = state or State()
         self.settings, self.timekeeper = settings, Timekeeper()
@@ -84,6 +86,7 @@ class Transformer:
         self._told_room_s, self._forget_s = -math.inf, now_s + DOUBT_S
         self._seen: tuple[Ledger, int] | None = None
         self._witnessed = False
+        self.meters = Meters(metering or Metering(), state.histories, now_s)
         self.forecast = forecast.resumed(state.forecasts, now_s) if settings.live else forecast
         self._unsaved.forecasts.update(self.forecast.layers)
         self._look(grid.rolled_to(now_s) if settings.live else grid)
@@ -112,7 +115,8 @@ class Transformer:
             return math.inf
         roll_s = self.outlook.grid.time_s(1) if self.settings.live else math.inf
         tell_room_s = math.inf if self.agenda.is_busy else self._tell_room_s
-        return min(self.agenda.due_s, roll_s, self._repeat_s, tell_room_s)
+        agenda_s = math.inf if self._awaits_meters else self.agenda.due_s
+        return min(agenda_s, roll_s, self._repeat_s, tell_room_s, self.meters.due_s)
 
     def open(self, name: str) -> Session:
         session = self.roster.open(name)
@@ -130,9 +134,11 @@ class Transformer:
         if not session.is_open or self.finished:
             return False
         if update := reply.update:
-            was = session.clock
+            was, arrivals = session.clock, self.roster.arrivals
             if self.roster.apply(session, update, now_s):
                 self.agenda.plan_soon(now_s)
+            if self.roster.arrivals != arrivals:
+                self.meters.give_back()
             dissents = session.clock and abs(session.clock.ahead_s) > AGREE_S
             self._witnessed |= bool(dissents) and session.clock != was
         return self.agenda.receive(session, reply, now_s)
@@ -163,6 +169,10 @@ class Transformer:
         self._take(forecast)
         self.agenda.plan_soon(now_s)
 
+    def read_meter(self, circuit: str, kw: Sequence[float], now_s: float) -> None:
+        """All the load there, as one number or three. Raises `ValueError` if it is neither."""
+        self.meters.read(circuit, kw, self.roster.evs.values(), self.ledger, now_s)
+
     def keep_time(self, wall_s: float, now_s: float) -> int:
         """Look at the machine's clock. Gives by how much the transformer's steps, mostly 0.
 
@@ -176,6 +186,7 @@ class Transformer:
             for session in list(sessions):
                 self.close(session)
             self.roster.shift(step_s)
+            self.meters.shift(step_s)
             self.agenda.abandon()
             self._repeat_s = self._tell_room_s = math.inf
             self._told_room_s, self._forget_s = -math.inf, now_s + DOUBT_S
@@ -185,11 +196,17 @@ class Transformer:
     def advance(self, now_s: float) -> None:
         if self.finished:
             return
-        if self.settings.live and self.outlook.grid.floor(now_s) != 0:
+        change = self.meters.advance(self.roster.evs.values(), self.ledger, now_s)
+        if rolls := self.settings.live and self.outlook.grid.floor(now_s) != 0:
             self._roll(now_s)
+        elif change:
+            self._look(self.outlook.grid)
+        if change < 0 or (rolls and self.meters.by_circuit and self._some_want_more()):
+            self.agenda.plan_soon(now_s)
         self._follow_roster(now_s)
         self._follow_ledger(now_s)
-        self.agenda.advance(self.forecast, self.ledger, now_s)
+        if not self._awaits_meters:
+            self.agenda.advance(self.forecast, self.ledger, now_s)
         self._follow_ledger(now_s)
         self._repeat_offers(now_s)
         if now_s >= self._tell_room_s and not self.agenda.is_busy:
@@ -200,7 +217,8 @@ class Transformer:
         """What has changed since `saved`."""
         roster, arrivals, unsaved = self.roster, self._arrivals, self._unsaved
         outcome = None if self.agenda.committed is unsaved.outcome else self.agenda.committed
-        given = unsaved.forecasts or unsaved.networks
+        histories = self.meters.unsaved()
+        given = unsaved.forecasts or unsaved.networks or histories
         if not (roster.unsaved or arrivals.unsaved or given or outcome):
             return None
         return State(
@@ -211,12 +229,14 @@ class Transformer:
             unsaved.forecasts,
             outcome,
             unsaved.networks,
+            histories,
         )
 
     def saved(self) -> None:
         for session in self.roster.touched:
             session.heard = session.applied
         self.roster.stale |= self.roster.touched
+        self.meters.saved()
         self._saved_offers = self.roster.issued
         self._unsaved = _Unsaved(outcome=self.agenda.committed)
         for pending in (self.roster.touched, self.roster.unsaved, self._arrivals.unsaved):
@@ -241,6 +261,13 @@ class Transformer:
         room = self.ledger.room_for(session) if live and not self.settings.is_rehearsal else None
         return View(*head, offers=offers, room=room)
 
+    @property
+    def _awaits_meters(self) -> bool:
+        return self.meters.are_awaited and not self.agenda.is_busy
+
+    def _some_want_more(self) -> bool:
+        return any(ev.wants_start or ev.lacks_energy for ev in self.roster.evs.values())
+
     def _take(self, forecast: Forecast) -> None:
         for part, layers in forecast.layers.items():
             if layers is not self.forecast.layers.get(part):
@@ -249,7 +276,7 @@ class Transformer:
         self._look(self.outlook.grid)
 
     def _look(self, grid: Grid) -> None:
-        self.ledger = Ledger(self.roster, self.forecast.on(grid))
+        self.ledger = Ledger(self.roster, self.meters.corrected(self.forecast.on(grid)))
 
     def _follow_roster(self, now_s: float) -> None:
         roster = self.roster
