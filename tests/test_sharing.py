@@ -177,3 +177,8 @@ def test_a_car_gets_what_its_own_line_has_left(plan, circuits, house_a, lines, r
     cars = [car(line, circuit=[*circuits][-1], phases=line) for line in lines]
     plans = plan(circuits, [round(a * AMP_KW, 3) for a in house_a], cars, tmp_path)
     assert {amps(each, hour) for each in plans for hour in QUARTERS} == {right_a}
+
+
+def test_one_that_is_to_finish_early_leans_toward_the_start_of_its_stay():
+    plain, early = (ahead([car(energy_kwh=7, finish_early=share)])[0] for share in (0, 0.25))
+    assert energy_kwh(plain, 20) == approx(3.5, abs=0.3) and energy_kwh(early, 20) > 6.5

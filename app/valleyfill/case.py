@@ -1,7 +1,7 @@
 """From the user's files and flags to something that can be planned."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, tzinfo
 from pathlib import Path
@@ -102,6 +102,8 @@ class Case:
     invalid: Sequence[InvalidRow] = ()
     outside: int = 0
     warnings: Sequence[str] = ()
+    left: Mapping[str, datetime] = field(default_factory=dict)
+    """For a replay: when EVs really left, by id."""
 
     @property
     def zone(self) -> tzinfo:
@@ -157,7 +159,9 @@ def make_case(
     warnings += fleet.warnings_for(invalid)
     if outside and not inside:
         warnings.append(f"no EV of {fleet.name} is in the horizon; move it with --start")
-    return Case(grid, sources.forecast(files, network), inside, invalid, outside, warnings)
+    warnings += fleet.left_warnings if replay else ()
+    forecast = sources.forecast(files, network)
+    return Case(grid, forecast, inside, invalid, outside, warnings, fleet.left)
 
 
 def with_root_phases(network: Network, phases: tuple[Series | Daily, ...]) -> Network:

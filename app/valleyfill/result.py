@@ -44,6 +44,8 @@ class Result:
     rounds: int = 0
     throttled: Set[str] = frozenset()
     """The ids of the throttled EVs."""
+    left_early: Set[str] = frozenset()
+    """In a replay, those of the EVs that left before their plan had run."""
     most_kwh: float | None = None
     """Under a limit: no plan could deliver more. This is proven."""
     declared_kwh: Mapping[str, float] = field(default_factory=dict)

@@ -1,13 +1,15 @@
 """Feed recorded charges to a live transformer on a virtual clock, and compare with hindsight.
 
 Each stay is rounded to slots as in a single run, so that all three ways of charging get the same
-energy. The transformer hears of an EV when it plugs in, and not before.
+energy. The transformer hears of an EV when it plugs in, and not before. An EV may
+leave before its deadline; hindsight and charging on arrival know that, and the live plans do not.
 """
 
 import secrets
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import pairwise
 from random import Random
 
 import numpy as np
@@ -41,25 +43,43 @@ def replay(case: Case, settings: Settings, on_progress: Callable[[float], None])
     events = [
         (r.plug_in.timestamp(), True, r.ev_id) for r in case.requests if stays[r.ev_id].energy_kwh
     ]
-    events += [(stays[ev_id].deadline.timestamp(), False, ev_id) for _, _, ev_id in events]
+    gone = {
+        ev_id: min(stay.deadline, case.left.get(ev_id, stay.deadline))
+        for ev_id, stay in stays.items()
+    }
+    events = [event for event in events if event[0] < gone[event[2]].timestamp()]
+    events += [(gone[ev_id].timestamp(), False, ev_id) for _, _, ev_id in events]
     events.sort()
-    lived: dict[str, Plan] = {}
+    lived, left_early = dict[str, Plan](), set[str]()
     for done, (time_s, arrives, ev_id) in enumerate(events):
         if time_s > street.now_s:  # What happens at one moment shares a negotiation.
             street.run_until(time_s)
         if arrives:
             street.plug_in(stays[ev_id])
         else:
-            lived[ev_id] = street.unplug(ev_id)
+            plan = street.unplug(ev_id)
+            lived[ev_id] = (
+                _until(plan, gone[ev_id]) if gone[ev_id] < stays[ev_id].deadline else plan
+            )
+            left_early |= {ev_id} if lived[ev_id].energy_kwh < plan.energy_kwh else set()
         on_progress((done + 1) / len(events))
 
     agenda = transformer.agenda
+    truly = [
+        replace(r, deadline=min(r.deadline, case.left.get(r.ev_id, r.deadline)))
+        for r in case.requests
+    ]
+    case = replace(case, requests=truly)
     plans = [_as_asked(request, lived.get(request.ev_id)) for request in case.requests]
     result = _result(case, settings, plans, list(stays.values()))
     best, most_kwh = _in_hindsight(case, settings)
     hindsight = _result(case, settings, best, case.requests)
     result = replace(
-        result, negotiations=agenda.negotiations, rounds=agenda.rounds, most_kwh=most_kwh
+        result,
+        negotiations=agenda.negotiations,
+        rounds=agenda.rounds,
+        most_kwh=most_kwh,
+        left_early=left_early,
     )
     return case.annotate(replace(result, hindsight=hindsight))
 
@@ -79,6 +99,23 @@ def _rounded(request: Request, grid: Grid) -> Request:
     fitted = window(request, grid)
     plug_in, deadline = (datetime.fromtimestamp(grid.time_s(slot), UTC) for slot in (first, end))
     return replace(request, plug_in=plug_in, deadline=deadline, energy_kwh=fitted.energy_kwh)
+
+
+def _until(plan: Plan, left: datetime) -> Plan:
+    """As far as it was followed."""
+    if plan.start is None or plan.end is None or plan.end <= left:
+        return plan
+    profile = [entry for entry in plan.profile if entry[0] < left]
+    profile += [(left, 0.0)] if profile and profile[-1][1] else []
+    energy_kwh = sum(kw * (b - a).total_seconds() / 3600 for (a, kw), (b, _) in pairwise(profile))
+    start, end = (profile[0][0], profile[-1][0]) if profile else (None, None)
+    return replace(
+        plan,
+        start=start,
+        end=end,
+        energy_kwh=min(energy_kwh, plan.energy_kwh),
+        profile=tuple(profile),
+    )
 
 
 def _as_asked(request: Request, plan: Plan | None) -> Plan:

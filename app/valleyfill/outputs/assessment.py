@@ -9,7 +9,7 @@ from valleyfill.outputs.baselines import Baselines
 from valleyfill.outputs.charges import Charges, Periods
 from valleyfill.outputs.circuits import Circuits
 from valleyfill_client.plan import Status
-from valleyfill_core.arrays import Floats
+from valleyfill_core.arrays import Bools, Floats
 from valleyfill_core.series import DAY_S
 from valleyfill_core.shape import Shapes, duration_s, steady
 
@@ -90,7 +90,12 @@ class Assessment:
         charges = self.charges
         full = charges.having(Status.SCHEDULED) | charges.having(Status.SHORT)
         missing_kwh = np.maximum(0, self.fits_kwh - charges.energy_kwh)
-        return np.where(charges.throttled & full, 0, missing_kwh)
+        return np.where(charges.throttled & full & self._stayed, 0, missing_kwh)
+
+    @cached_property
+    def _stayed(self) -> Bools:
+        early = self.result.left_early
+        return np.array([ev_id not in early for ev_id in self.charges.ev_ids], dtype=bool)
 
     def lowest_share(self) -> float | None:
         """Of what it would get with no limit, for the EV that is served worst."""
@@ -155,7 +160,9 @@ class Assessment:
         # One that got less than its window holds was kept waiting by the limit.
         filled = np.isclose(self.charges.energy_kwh, self.fits_kwh) | self.charges.throttled
         rounding = horizon = 0
-        for row in np.flatnonzero(self.charges.having(Status.SHORT) & filled).tolist():
+        for row in np.flatnonzero(
+            self.charges.having(Status.SHORT) & filled & self._stayed
+        ).tolist():
             request = self.result.requests[row]
             plug_in_s, deadline_s = request.plug_in.timestamp(), request.deadline.timestamp()
             needed_s = duration_s(request, request.energy_kwh) + request.start_delay_s - _CRUMB_S

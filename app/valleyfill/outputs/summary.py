@@ -29,6 +29,7 @@ def summary_of(assessment: Assessment) -> dict[str, Any]:
         "goal": result.forecast.goal,
         "evs": len(result.plans),
         "throttled": int(assessment.charges.throttled.sum()),
+        "left_early": len(assessment.result.left_early),
         "statuses": {str(s): statuses[s] for s in _STATUSES} | {"invalid": len(result.invalid)},
         "outside": result.outside,
         "short_through": _short_through(assessment),
@@ -105,6 +106,7 @@ def _yardsticks(assessment: Assessment, objective: float) -> dict[str, Any]:
     hindsight = None if known is None else assessment.measures(known.ev_kw)
     # Less energy has a lower objective, which would pass for a gain.
     curtailed = assessment.denied_kwh[assessment.charges.throttled].any()
+    curtailed |= bool(assessment.result.left_early)
     if on_arrival and hindsight and not curtailed and assessment.result.forecast.goal == "flat":
         gain = on_arrival["objective"] - hindsight["objective"]
         if gain > 1e-12 * abs(on_arrival["objective"]):

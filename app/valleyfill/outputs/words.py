@@ -145,6 +145,9 @@ def _quality(summary: Summary) -> str:
     if summary["hindsight_share"] is not None:
         share = percent_at_least(summary["hindsight_share"])
         return f"{share} of hindsight's gain over charging on arrival"
+    if summary["left_early"]:
+        early = count(summary["left_early"], "EV")
+        return f"{early} left in mid-plan, so compare the energy with hindsight's too"
     if summary["hindsight"] and summary["throttled"] and summary["lowest_share"] not in (1, None):
         return "the limit holds energy back, so compare that with hindsight's, and not the load"
     if summary["hindsight"]:

@@ -20,6 +20,9 @@ from valleyfill_core.request import Request
 from valleyfill_core.shape import Period, Shape
 from valleyfill_protos.messages import Charge, Declaration, Offer, Round, Terms, Verdict
 
+HASTE = 20.0
+"""One that is to finish early may leave earlier still, so it leans toward the start of its stay."""
+
 
 @dataclass(eq=False, slots=True)
 class ThrottledEv(EvState):
@@ -84,7 +87,10 @@ class ThrottledEv(EvState):
         if self._on_clock(setting):
             plug_in_s, deadline_s = self.stay_s(setting, now_s)
         late = grid.floor(deadline_s - request.finish_early * (deadline_s - plug_in_s))
-        return Span(first, min(end, grid.slots), own, starts, running, late)
+        haste = (
+            HASTE * request.finish_early * grid.slot_s / max(grid.slot_s, deadline_s - plug_in_s)
+        )
+        return Span(first, min(end, grid.slots), own, starts, running, late, haste)
 
     def consider(
         self, offer: Offer, setting: Setting, grid: Grid, now_s: float, random: Random

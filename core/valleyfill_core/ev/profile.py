@@ -58,7 +58,7 @@ class Search:
         self._shares = np.ones(held_w.shape)
         self._shares[:, :1] -= spans.past
         self._unit_w = signal.worth_w * np.minimum(1, throttle.priority)
-        self._late = LATE * self._unit_w * spans.late
+        self._late = LATE * self._unit_w * spans.late + spans.haste_w
         price = spans.own(levelled(signal.load_w)) - signal.crowd * held_w + self._late
 
         high_w, free_w, surcharge = throttle.most_w * spans.inside, None, None

@@ -22,6 +22,8 @@ class Span(NamedTuple):
     """It draws now, and can go on without a start."""
     late: int | None = None
     """From this slot on, it takes only what does not fit before."""
+    haste: float = 0.0
+    """What each slot of waiting adds to its price, in units of its most power."""
 
 
 class Spans:
@@ -31,7 +33,7 @@ class Spans:
         def column(values: Sequence[float]) -> Floats:
             return np.array(values)[:, None]
 
-        first, end, throttles, starts, running, late = zip(*spans, strict=True)
+        first, end, throttles, starts, running, late, haste = zip(*spans, strict=True)
         self.first = np.array(first)
         self.throttle = Throttle(*(field[:, None] for field in stacked([*throttles])))
         self.starts, self.running = np.array(starts)[:, None], np.array(running)[:, None]
@@ -41,6 +43,7 @@ class Spans:
         self.past = np.where(column(first) == 0, 1 - first_share, 0.0)
         """The share of its first slot that is over."""
         self.late: Bools = slots >= column([np.inf if slot is None else slot for slot in late])
+        self.haste_w = column(haste) * self.throttle.most_w * np.arange(slots.shape[1])
         self.first_need = self.throttle.first if self.throttle.first.any() else None
 
     def own(self, per_slot: Floats) -> Floats:

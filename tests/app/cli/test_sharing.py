@@ -50,3 +50,23 @@ def test_a_region_ranks_by_what_is_curtailed(tmp_path):
     assert [float(r["overload_kwh"]) for r in ranks] == pytest.approx([8, 0], abs=0.05)
     profiles = rows_of(tmp_path / "out" / "profiles.csv")
     assert {(row["transformer"], row["ev_id"]) for row in profiles} == {("B", "a"), ("B", "b")}
+
+
+def test_a_replay_gives_what_each_ev_had_when_it_really_left(tmp_path):
+    base = written(tmp_path / "base.csv", "time,kw", *BASE)
+    rows = [f"fixed,{CHARGE},,2025-01-14T00:30Z", f"throttled,{CHARGE},2,2025-01-14T00:45Z"]
+    rows += [f"late,{CHARGE},2,2025-01-14T02:30Z", f"unknown,{CHARGE},,soon"]
+    fleet = written(tmp_path / "fleet.csv", f"{FLEET},min_power_kw,left", *rows)
+    replayed = valleyfill("replay", "--base", base, "--fleet", fleet, "--out", tmp_path)
+    got = {
+        r["ev_id"]: (r["status"], float(r["energy_kwh"]))
+        for r in rows_of(tmp_path / "schedule.csv")
+    }
+    assert got == {
+        "fixed": ("short", 2),
+        "throttled": ("short", 3),
+        "late": ("scheduled", 8),
+        "unknown": ("scheduled", 8),
+    }
+    assert json.loads((tmp_path / "summary.json").read_text())["left_early"] == 2
+    assert 'line 5: "soon"' in replayed.stderr

@@ -26,6 +26,7 @@ FLEET_FIELDS = (
     "transformer",
     *THROTTLE_RANGES,
     *Place._fields,
+    "left",
 )
 
 # Best first. A user or a charge point may charge two cars at once, so neither names an EV.
@@ -56,12 +57,14 @@ class FleetColumns:
     """By field. These are never guessed: a file of the user's may have a "Priority" of its own."""
     place: dict[str, Column]
     """The circuit and the phases, likewise."""
+    left: Column | None
+    """When the EV really left, likewise."""
 
 
 def fleet_columns(table: Table, options: FleetOptions) -> FleetColumns:
-    """A header that is a field of throttled EVs means that, unless the file can't do without it."""
+    """A header that is one of the newer fields means that, unless the file can't do without it."""
     try:
-        return _columns(table, options, THROTTLE_RANGES)
+        return _columns(table, options, (*THROTTLE_RANGES, "left"))
     except InputError:
         # As before there were such fields, when "min_power_kw" could be a file's only power.
         with suppress(InputError):
@@ -83,8 +86,9 @@ def _columns(table: Table, options: FleetOptions, reserved: Collection[str]) -> 
     taken = [column for columns in chosen.values() for column in columns]
     throttling = {c.header: c for c in table.columns if c.header in reserved and c not in taken}
     aside = [*throttling.values()]
-    throttling |= {field: chosen[field][0] for field in THROTTLE_RANGES if field in chosen}
+    throttling |= {f: chosen[f][0] for f in (*THROTTLE_RANGES, "left") if f in chosen}
     rest = [c for c in table.columns if c not in (*aside, *throttling.values())]
+    left = throttling.pop("left", None)
     timed = [*chosen.get("plug_in", ()), *chosen.get("deadline", ())]
     moments = find_moments(replace(table, columns=rest), timed)
     free = [column for column in rest if column not in taken]
@@ -111,6 +115,7 @@ def _columns(table: Table, options: FleetOptions, reserved: Collection[str]) -> 
         throttling=throttling,
         place={column.header: column for column in free if column.header in Place._fields}
         | {field: chosen[field][0] for field in Place._fields if field in chosen},
+        left=left,
     )
     if not (columns.energy or columns.curve):
         raise _no_column(table, "energy_kwh")

@@ -1,7 +1,7 @@
 """Reads a list of charges into requests, and sets aside the rows that can't be used."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
 from pathlib import Path
@@ -11,6 +11,7 @@ from valleyfill.inputs.cells.units import KW, KWH
 from valleyfill.inputs.fleet.amounts import Amount
 from valleyfill.inputs.fleet.columns import fleet_columns
 from valleyfill.inputs.fleet.curve import read_curve
+from valleyfill.inputs.fleet.departures import read_departures
 from valleyfill.inputs.fleet.places import Places
 from valleyfill.inputs.fleet.stays import Stays
 from valleyfill.inputs.fleet.throttling import Throttling
@@ -48,6 +49,9 @@ class FleetFile:
     row_noun: str = "line"
     renamed: Mapping[str, str] = field(default_factory=dict)
     """For each later stay of a car that comes back, the id that the file has."""
+    left: Mapping[str, datetime] = field(default_factory=dict)
+    """When EVs really left, by id."""
+    left_warnings: Sequence[str] = ()
 
     @property
     def warnings(self) -> list[str]:
@@ -105,6 +109,9 @@ class _Charges:
         self.energy = Amount.read(table, columns.energy, KWH) if columns.energy else None
         self.power = Amount.read(table, columns.power, KW) if columns.power else None
         self.stays = Stays(table, columns.plug_in, columns.deadline, time_options)
+        self.left, self.left_warnings = read_departures(
+            table, columns.plug_in, columns.left, time_options
+        )
 
     def fleet(self, rows: Iterable[int], name: str) -> FleetFile:
         rows = list(rows)
@@ -146,6 +153,12 @@ class _Charges:
             remarks,
             self.table.row_noun,
             {new: old for old, new in zip(typed, ids, strict=True) if old != new},
+            {
+                ev_id: self.left[row]
+                for row, ev_id in zip(rows, ids, strict=True)
+                if row in self.left
+            },
+            self.left_warnings,
         )
 
     def _understood(self) -> str:
@@ -159,6 +172,7 @@ class _Charges:
             f"power {', else '.join(powers) or 'from the curves'}",
         ]
         parts += [f"curve {columns.curve}"] if columns.curve else []
+        parts += [f"left {columns.left}, for a replay"] if columns.left else []
         return "; ".join([*parts, *self.throttling.understood(), *self.places.understood()])
 
     def _id(self, row: int) -> str:
@@ -215,7 +229,8 @@ class _Charges:
         for _, index, request in sorted(stays):
             earlier, row = latest.get(typed[index], (None, 0))
             if earlier and (
-                request.plug_in < earlier.deadline or request.plug_in == earlier.plug_in
+                request.plug_in < min(earlier.deadline, self.left.get(row, earlier.deadline))
+                or request.plug_in == earlier.plug_in
             ):
                 cause = f"{quote(typed[index])} is still plugged in from {self.table.place(row)}"
                 line = self.table.lines[rows[index]]
