@@ -66,16 +66,20 @@ class Sharing:
         low, high, fair = 0.0, 1.0, self._nothing
         for _ in range(TRIES):
             tried, content = self._serve(middle := (low + high) / 2, self._nothing)
+            if not content:  # The first may have left the last less than their least power.
+                steady, content = self._serve(middle, self._nothing, steadily=True)
+                tried = steady if content else tried
             low, high = (middle, high) if content else (low, middle)
             fair = tried if content or not low else fair
         return self._serve(1, fair)[0]
 
-    def _serve(self, portion: float, held: Shares) -> tuple[Shares, bool]:
+    def _serve(self, portion: float, held: Shares, steadily: bool = False) -> tuple[Shares, bool]:
         """In turn, each asks for this portion of all its energy, and keeps the better plan."""
         room, served = self._room.copy(), dict(held)
         for ev, share in held.items():
             room.take(ev, share.periods)
         spans = {ev: _portion(span, portion) for ev, span in self._spans.items()}
+        spans = {ev: _steady(span) for ev, span in spans.items()} if steadily else spans
         queue = deque(ev for ev in spans if spans[ev].throttle.need > held[ev].energy)
         size = min(math.ceil(len(queue) / TURNS), max(1, MOST_ENTRIES // self._grid.slots))
         while queue and self._wanted():
@@ -125,3 +129,10 @@ def _portion(span: Span, portion: float) -> Span:
     need = own.need - (1 - min(1, portion * math.sqrt(own.priority))) * (own.had + own.need)
     need = max(need, min(own.need, own.least_w * span.running))
     return span._replace(throttle=own._replace(need=need, first=min(need, own.first)))
+
+
+def _steady(span: Span) -> Span:
+    """As if it could draw no more than it needs to, all through its stay."""
+    own = span.throttle
+    most_w = own.ceil(own.need / max(1, span.end - span.first - 1))
+    return span._replace(throttle=own._replace(most_w=max(own.least_w, float(most_w))))
