@@ -7,9 +7,10 @@ from collections.abc import Callable
 from websockets.asyncio.server import ServerConnection
 
 from valleyfill_client import Gateway
-from valleyfill_client.ocpp.charger import Charger
+from valleyfill_client.ocpp.charger import Charger, Usual
 from valleyfill_client.ocpp.link import Link
 from valleyfill_client.ocpp.lowerings import Lowerings
+from valleyfill_client.ocpp.relay.upstream import Upstream
 from valleyfill_client.ocpp.reserve import reserved_place
 from valleyfill_client.ocpp.settings import Site
 from valleyfill_client.ocpp.store import Store
@@ -26,12 +27,20 @@ MOST_REMEMBERED = 5000
 
 class Bridge:
     def __init__(
-        self, site: Site, gateway: Gateway, store: Store, clock: Callable[[], float] = time.time
+        self,
+        site: Site,
+        gateway: Gateway,
+        store: Store,
+        clock: Callable[[], float] = time.time,
+        upstream: Upstream | None = None,
     ) -> None:
+        self.upstream = upstream
         self.site, self._gateway, self._store, self._clock = site, gateway, store, clock
         self._chargers: dict[str, Charger] = {}
         self._trackers: dict[str, Tracker] = {}
         self._lowerings = Lowerings(gateway)
+        self.usual: Usual = lambda _, settings: settings
+        """The drivers' page puts what it remembers here."""
         # A power cut can fall between the gateway's write and the store's.
         for ev_id in gateway.evs.keys() - store.transactions.keys():
             ev, place = gateway.evs[ev_id], reserved_place(ev_id)
@@ -49,8 +58,11 @@ class Bridge:
 
     async def serve(self, charger_id: str, socket: ServerConnection, version: str) -> None:
         tracker = self._tracker(charger_id)
-        charger, link = tracker.charger, Link(socket, version, tracker.advice)
-        dialect = DIALECTS[version](link, tracker, self._clock)
+        charger, upstream = tracker.charger, self.upstream
+        link = upstream.link(socket, tracker) if upstream else Link(socket, version, tracker.advice)
+        if link is None:
+            return
+        dialect = DIALECTS[link.version](link, tracker, self._clock)
         try:
             await charger.serve(link, dialect.answers(), dialect.hear)
         except Exception:
@@ -59,6 +71,11 @@ class Bridge:
         if crowded and charger.idle and self._chargers.get(charger_id) is charger:
             del self._chargers[charger_id]
             self._trackers.pop(charger_id).halt()
+            if upstream:
+                upstream.forget(charger)
+
+    def find(self, charger_id: str) -> Charger | None:
+        return self._chargers.get(charger_id)
 
     def close(self) -> None:
         """Plans and profiles stand."""
@@ -72,6 +89,8 @@ class Bridge:
         if charger_id not in self._trackers:
             charger = self._charger(charger_id)
             self._trackers[charger_id] = Tracker(charger, self._store, self._clock)
+            if self.upstream:
+                self.upstream.watch(charger)
         return self._trackers[charger_id]
 
     def _charger(self, charger_id: str) -> Charger:
@@ -83,5 +102,6 @@ class Bridge:
                 self._store,
                 self._clock,
                 self._lowerings,
+                lambda transaction, settings: self.usual(transaction, settings),
             )
         return self._chargers[charger_id]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 
 from valleyfill_client import Ev, Gateway, Request
+from valleyfill_client.ocpp.limit import Limit
 from valleyfill_client.ocpp.link import Handlers, Hearer, Link
 from valleyfill_client.ocpp.lowerings import Lowerings
 from valleyfill_client.ocpp.meter import Reading
@@ -25,6 +26,9 @@ BOOT_S = 2.0
 EARLY_NEEDS_S = 600
 """How long before its transaction a car may state its needs."""
 
+Usual = Callable[[Transaction, ChargerSettings], ChargerSettings]
+"""Gives a charger's settings as they are for one car."""
+
 
 class Charger:
     def __init__(
@@ -35,7 +39,9 @@ class Charger:
         store: Store,
         clock: Callable[[], float],
         lowerings: Lowerings,
+        usual: Usual,
     ) -> None:
+        self._usual = usual
         self._id, self._settings = charger_id, settings
         self._gateway, self._store, self._clock = gateway, store, clock
         self.steering = Steering(charger_id, settings, gateway, store, clock, lowerings)
@@ -45,6 +51,8 @@ class Charger:
         self._early_needs: dict[int, tuple[float, Needs]] = {}
         self._link: Link | None = None
         self._boot_wait: asyncio.TimerHandle | None = None
+        self.on_turnover: Callable[[], None] = lambda: None
+        """Is called when a transaction has begun or ended, before any profile goes out."""
 
     @property
     def id(self) -> str:
@@ -101,6 +109,9 @@ class Charger:
     def transaction_at(self, connector: int) -> Transaction | None:
         return stay.transaction if (stay := self._stays.get(connector)) else None
 
+    def stay_at(self, connector: int) -> Stay | None:
+        return self._stays[connector] if self.ev_at(connector) else None
+
     def ev_at(self, connector: int) -> Ev | None:
         """None also for a stay whose EV another gateway has claimed."""
         known = self.transaction_at(connector)
@@ -140,6 +151,8 @@ class Charger:
             before.halt()
             transaction.knows_energy = before.transaction.knows_energy
             transaction.knows_departure = before.transaction.knows_departure
+            transaction.hurries = before.transaction.hurries
+            transaction.departure_s = before.transaction.departure_s
         self._let_be.discard(connector)
         ev = self._gateway.plug_in(request)
         self._store.put(transaction)
@@ -147,6 +160,7 @@ class Charger:
         stay.attach(self._contact())
         if (early := self._early_needs.pop(connector, None)) and now_s < early[0] + EARLY_NEEDS_S:
             stay.need(early[1])
+        self.on_turnover()
         due = stamp(ev.request.deadline.timestamp())
         log.info(
             "%r is plugged in, for %g kWh by %s", transaction.ev_id, ev.request.energy_kwh, due
@@ -160,6 +174,9 @@ class Charger:
                 stay.attach(self._contact())  # The car waits for a profile, even an unchanged one.
         else:
             self._early_needs[connector] = self._clock(), needs
+
+    def cap(self, connector: int, source: str, limit: Limit) -> None:
+        self._stays[connector].cap(source, limit)
 
     def meter(self, connector: int, readings: list[Reading]) -> None:
         self._stays[connector].meter(readings)
@@ -179,6 +196,7 @@ class Charger:
     def end(self, connector: int) -> None:
         stay = self._stays.pop(connector)
         self.steering.close(stay)
+        self.on_turnover()
         log.info("%r has ended its transaction", stay.transaction.ev_id)
 
     def _attach(self, link: Link | None) -> None:
@@ -194,7 +212,8 @@ class Charger:
         return self.steering.contact(self.link)
 
     def request(self, transaction: Transaction, plug_in_s: float) -> Request:
-        settings, plug_in = self._settings, datetime.fromtimestamp(plug_in_s, UTC)
+        settings = self._usual(transaction, self._settings)
+        plug_in = datetime.fromtimestamp(plug_in_s, UTC)
         request = Request(
             transaction.ev_id,
             plug_in,

@@ -61,7 +61,7 @@ class Commands(ABC):
         """For a transaction, or else as the default of every connector."""
         connector = transaction.connector if transaction else 0
         head = head | {"chargingProfilePurpose": "TxProfile" if transaction else "TxDefaultProfile"}
-        head |= {"transactionId": transaction.id} if transaction else {}
+        head |= {"transactionId": transaction.id} if transaction and transaction.id != 0 else {}
         call = {self.CONNECTOR: connector, **self._profile(profile_id(connector), head, body)}
         if not _is_accepted(answer := await self.link.call("SetChargingProfile", call)):
             raise CallFailedError(f"{answer.get('status')!r:.50}")

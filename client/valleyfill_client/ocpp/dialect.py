@@ -78,5 +78,9 @@ def parse_stamp(text: str | None) -> datetime | None:
         return None
 
 
+def is_refusal(card_info: Payload) -> bool:
+    return bool(card_info.get("status", "Accepted") != "Accepted")
+
+
 def _always(answer: Payload) -> Callable[[Payload], Payload]:
     return lambda _: answer

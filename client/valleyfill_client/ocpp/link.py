@@ -77,7 +77,8 @@ class Link:
         """`patience_s` is for a question that must not hold up the calls after it."""
         try:
             async with self._turn:
-                frame = await self._exchange(Call(str(uuid.uuid4()), action, payload), patience_s)
+                call = Call(str(uuid.uuid4()), action, payload)
+                frame = await self._exchange(call.unique_id, call.to_json(), patience_s)
                 return self._result(action, frame)
         except ConnectionClosed:
             raise LinkLostError from None
@@ -93,14 +94,14 @@ class Link:
                 raise CallFailedError(f"the error {code!r:.50}")
         raise CallFailedError("a malformed answer")
 
-    async def _exchange(self, call: Call, patience_s: float | None) -> list[Any]:
+    async def _exchange(self, unique_id: str, text: str, patience_s: float | None) -> list[Any]:
         # Only one call may be open, even if its caller has since been cancelled.
         if self._open_call:
             await asyncio.wait([self._open_call[1]], timeout=ANSWER_TIMEOUT_S)
         answer: asyncio.Future[list[Any]] = asyncio.get_running_loop().create_future()
-        self._open_call = call.unique_id, answer
+        self._open_call = unique_id, answer
         sent_s = time.monotonic()
-        await self._socket.send(call.to_json())
+        await self._socket.send(text)
         await asyncio.wait([answer], timeout=patience_s or ANSWER_TIMEOUT_S)
         self._open_call = None
         if answer.cancelled():

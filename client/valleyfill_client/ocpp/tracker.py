@@ -128,12 +128,22 @@ class Tracker:
         if known and known.id == transaction_id:
             self.charger.resend_profiles()  # It missed the answer, and so could take no profile.
             return
+        if transaction_id in self._ended:  # A backend may use an id again.
+            self._ended.remove(transaction_id)
+        if known and is_placeholder(known.id) and self.repeated(connector, stamp, register_kwh):
+            self._meant(connector, transaction_id)  # A backend has given the id at last.
+            return
         self._its_clock.hear(stamp, live=at.state is State.WAITING)
         now_s, began_s = self._clock(), self._its_clock.ours(stamp)
         plug_in_s = began_s if now_s - began_s < LATE_NEWS_S else now_s
         transaction = self._begin(connector, transaction_id, stamp, register_kwh, card, plug_in_s)
         if now_s - began_s > QUEUED_S:
             self._catch_up(transaction)
+
+    def turned_away(self, connector: int) -> None:
+        """A backend has refused the card. If the car charges all the same, its readings tell."""
+        self._at(connector).stopped_s = self._clock()
+        self._withdraw(connector)
 
     def metered(
         self, connector: int | None, transaction_id: TransactionId, entries: list[Entry]

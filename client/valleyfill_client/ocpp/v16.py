@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Mapping
 from typing import ClassVar
 
-from valleyfill_client.ocpp.dialect import Dialect, parse_stamp
+from valleyfill_client.ocpp.dialect import Dialect, is_refusal, parse_stamp
 from valleyfill_client.ocpp.link import Handlers, Payload
 from valleyfill_client.ocpp.meter import REGISTER, Sample
 from valleyfill_client.ocpp.quirks.payloads import number
@@ -58,6 +58,8 @@ class V16(Dialect):
         match action:
             case "StatusNotification" if connector and call.get("status") in _STATES:
                 tracker.status(connector, _STATES[call["status"]], stamp)
+            case "StartTransaction" if is_refusal(answer.get("idTagInfo", {})):
+                tracker.turned_away(connector or 1)
             case "StartTransaction":
                 given_id, register_kwh = (
                     answer.get("transactionId", 0),

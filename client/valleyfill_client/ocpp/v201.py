@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from datetime import UTC
 from typing import ClassVar
 
-from valleyfill_client.ocpp.dialect import Dialect, parse_stamp
+from valleyfill_client.ocpp.dialect import Dialect, is_refusal, parse_stamp
 from valleyfill_client.ocpp.link import Handlers, Payload
 from valleyfill_client.ocpp.meter import REGISTER, Sample, total
 from valleyfill_client.ocpp.needs import Needs
@@ -54,13 +54,13 @@ class V201(Dialect):
                 state, stamp = _STATES[call["connectorStatus"]], parse_stamp(call.get("timestamp"))
                 tracker.status(evse, state, stamp, plug=call.get("connectorId", 1))
             case "TransactionEvent":
-                self._hear_event(call)
+                self._hear_event(call, is_refusal(answer.get("idTokenInfo", {})))
             case "MeterValues" if evse:
                 tracker.metered(evse, "", self._entries(call))
             case "NotifyEVChargingNeeds":
                 tracker.charger.need(evse or 1, _needs(call.get("chargingNeeds", {})))
 
-    def _hear_event(self, call: Payload) -> None:
+    def _hear_event(self, call: Payload, is_refused: bool) -> None:
         tracker, info, kind = self._tracker, call.get("transactionInfo", {}), call.get("eventType")
         transaction_id, evse = info.get("transactionId", ""), call.get("evse", {}).get("id")
         stamp, trigger = parse_stamp(call.get("timestamp")), call.get("triggerReason")
@@ -70,7 +70,11 @@ class V201(Dialect):
         if kind == "Ended":
             on_purpose = bool({trigger, info.get("stoppedReason")} & _ON_PURPOSE)
             tracker.stopped(transaction_id, stamp, register_kwh, on_purpose=on_purpose)
-        elif not tracker.is_new(transaction_id) or (kind != "Started" and trigger in _ROUTINE):
+        elif (
+            is_refused
+            or not tracker.is_new(transaction_id)
+            or (kind != "Started" and trigger in _ROUTINE)
+        ):
             tracker.metered(evse, transaction_id, entries)
         # One that began with a card has no EVSE until the driver has chosen one.
         elif evse or (
