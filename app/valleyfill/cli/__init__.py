@@ -19,6 +19,7 @@ COMMANDS = {
     "ev": "Be one EV, and print its plan.",
     "fleet": "Be many EVs.",
     "ocpp": "Be the gateway of OCPP chargers.",
+    "links": "Print the links and QR codes of the drivers' page.",
     "status": "Say what a running server is doing.",
     "replay": "Play days or months of arrivals on a virtual clock.",
     "loadtest": "Put a server under the load of virtual EVs.",

@@ -7,6 +7,7 @@ import asyncio
 import math
 from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime
 
 from valleyfill_client import GatewayError, Plan, Request, Status
 from valleyfill_client.ocpp import schedule
@@ -24,6 +25,9 @@ LEAST_SLACK_S = 1800
 """A car with less to spare may, once its stay is rounded to slots, have to start at once."""
 SETTLE_S = 60
 """How long a car may go on drawing after its charger has accepted a stop."""
+HURRIED_SLACK_S = 30
+"""All that a car in a hurry has to spare, at first."""
+LEAST_WIDENING_S = 900
 
 
 class FixedStay(Stay):
@@ -41,6 +45,43 @@ class FixedStay(Stay):
                 self._drawn_kw = counted_kw
         super().attach(contact)
 
+    @property
+    def request(self) -> Request:
+        if (departure_s := self.transaction.departure_s) is None:
+            return self._ev.request
+        return replace(self._ev.request, deadline=datetime.fromtimestamp(departure_s, UTC))
+
+    def hurry(self, hurries: bool) -> None:
+        """A change never stops a charge under way, so to take a hurry back is a new plug-in."""
+        takes_back = self.transaction.hurries and not hurries and not self.transaction.parked
+        if takes_back and self._contact and not self._is_free:
+            with suppress(GatewayError):
+                request, plan = self.request, self.plan
+                if not (plan and plan.end and plan.end.timestamp() <= self._clock()):
+                    self._ev = self._ev._gateway.plug_in(request)
+                    self.attach(self._contact)
+        super().hurry(hurries)
+
+    def _paced(self, request: Request, slack_s: float = HURRIED_SLACK_S) -> Request:
+        """With no time to spare, a car gets the first start that the limit allows."""
+        transaction, departure_s = self.transaction, request.deadline.timestamp()
+        transaction.departure_s = departure_s if transaction.hurries else None
+        if not transaction.hurries:
+            return request
+        from_s = max(self._clock(), request.plug_in.timestamp())
+        deadline_s = min(departure_s, from_s + _charge_s(request) + slack_s)
+        return replace(request, deadline=datetime.fromtimestamp(deadline_s, UTC))
+
+    def _review(self, now_s: float) -> None:
+        """A car in a hurry that finds no room looks ever further, so that it has a start."""
+        asked, plan = self._ev.request, self.plan
+        deadline_s, departure_s = asked.deadline.timestamp(), self.transaction.departure_s or 0
+        if not plan or plan.start or deadline_s >= departure_s - 1:
+            return
+        if plan.status == Status.UNPLACED or deadline_s < now_s:
+            slack_s = max(0, deadline_s - now_s - _charge_s(asked))
+            self._ask(self._paced(self.request, max(slack_s + LEAST_WIDENING_S, 1.5 * slack_s)))
+
     def _wanted(self, plan: Plan, now_s: float) -> Schedule:
         if start := plan.start or plan.hold_until:
             start_s = math.ceil(start.timestamp())
@@ -52,8 +93,7 @@ class FixedStay(Stay):
 
     def _stopgap(self, now_s: float) -> Schedule:
         request, until_s = self._ev.request, int(now_s) + HOLD_S
-        charge_s = request.energy_kwh / request.power_kw * 3600 + request.start_delay_s
-        has_time = until_s + charge_s + LEAST_SLACK_S < request.deadline.timestamp()
+        has_time = until_s + _charge_s(request) + LEAST_SLACK_S < request.deadline.timestamp()
         return _from(until_s) if has_time else ()
 
     def _accepted(self, held: Schedule, until_s: float) -> None:
@@ -103,6 +143,10 @@ class FixedStay(Stay):
     def _settle(self, settled_s: float) -> None:
         self._settled_s = settled_s
         self._meter.skip()
+
+
+def _charge_s(request: Request) -> float:
+    return request.energy_kwh / request.power_kw * 3600 + request.start_delay_s
 
 
 def _from(start_s: float) -> Schedule:

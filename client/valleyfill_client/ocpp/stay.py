@@ -66,6 +66,8 @@ class Stay(ABC):
         self._limits = {INSTALLER: transaction.installed or Limit()}
         self._news = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
+        self._contact: Contact | None = None
+        self._is_metered = False
         self._sent: Schedule = ()
         """What the charger's profile was made from. Empty if it may have another."""
         self._renew_s = math.inf
@@ -78,9 +80,35 @@ class Stay(ABC):
         """None while it is being stored. Raises `GatewayError` once the stay has ended."""
         return self._ev._plan()
 
+    @property
+    def request(self) -> Request:
+        """What the driver is taken to want, without what the bridge has made of it."""
+        return self._ev.request
+
+    @property
+    def drawn_kwh(self) -> float | None:
+        """None until the charger has given a reading."""
+        return self._meter.energy_kwh if self._is_metered else None
+
+    @property
+    def is_refused(self) -> bool:
+        """Whether the charger takes no profile."""
+        return bool(self._retry_s)
+
+    @property
+    def is_capped(self) -> bool:
+        """Whether somebody else's limit holds the car back now."""
+        now_s = self._clock()
+        return schedule.at(self._ceiling(now_s), now_s) < self.transaction.supply.power_kw - 0.1
+
+    @property
+    def seems_full(self) -> bool:
+        return self._watch.is_full(self._clock())
+
     def attach(self, contact: Contact | None) -> None:
         """Begin anew with a charger that may have forgotten its profile, or with none."""
         self.halt()
+        self._contact = contact
         self._sent, self._retry_s, self._patience_s = (), 0.0, 0.0
         with suppress(GatewayError):
             self._ev.pin(contact is None)
@@ -106,15 +134,20 @@ class Stay(ABC):
         Raises `ValueError` for what can't be asked for, and then changes nothing.
         """
         with suppress(GatewayError):
-            request = self._own_request()
+            request = self.request
             if energy_kwh is not None:
                 request = replace(request, energy_kwh=energy_kwh)
             if departure:
                 request = replace(request, deadline=max(departure, request.plug_in))
             self.transaction.knows_energy |= energy_kwh is not None
             self.transaction.knows_departure |= departure is not None
-            self._ask(request)
+            self._ask(self._paced(request))
             self._store.put(self.transaction)
+
+    def hurry(self, hurries: bool) -> None:
+        """Ask for all the energy as soon as the limit allows, or no longer."""
+        self.transaction.hurries = hurries
+        self.change()
 
     def cap(self, source: str, limit: Limit) -> None:
         """Neither send nor ask for more than this. It replaces the last limit of that source."""
@@ -134,6 +167,7 @@ class Stay(ABC):
             if transaction.first_register_kwh is None and reading.register_kwh is not None:
                 transaction.first_register_kwh = reading.register_kwh
                 self._store.put(transaction)
+            self._is_metered = True
             power_kw = self._meter.power_kw(reading, transaction.first_register_kwh)
             if not self._heeds_meter(now_s):
                 self._meter.skip()
@@ -168,9 +202,9 @@ class Stay(ABC):
     @abstractmethod
     def _heeds_meter(self, now_s: float) -> bool: ...
 
-    def _own_request(self) -> Request:
-        """Without what the bridge has added to it."""
-        return self._ev.request
+    @abstractmethod
+    def _paced(self, request: Request) -> Request:
+        """What to ask for in place of the driver's request, as they are in a hurry or not."""
 
     def _review(self, now_s: float) -> None:  # noqa: B027
         """Change the request as time and the meter demand."""

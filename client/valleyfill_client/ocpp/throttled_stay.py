@@ -60,12 +60,21 @@ class ThrottledStay(Stay):
         super().change(energy_kwh, departure)
         self._unfilled = None
 
-    def _own_request(self) -> Request:
+    @property
+    def seems_full(self) -> bool:
+        return self._unfilled is not None
+
+    @property
+    def request(self) -> Request:
         request = self._unfilled or self._ev.request
         if request.priority == LAST_IN_LINE and not self.transaction.knows_energy:
             energy_kwh = max(self._meter.energy_kwh, self._profiles.settings.energy_kwh)
             request = replace(request, energy_kwh=energy_kwh)
         return replace(request, priority=1.0)
+
+    def _paced(self, request: Request) -> Request:
+        hurries, usual_kwh = self.transaction.hurries, self._profiles.settings.first_kwh
+        return replace(request, first_kwh=request.energy_kwh if hurries else usual_kwh)
 
     def _wanted(self, plan: Plan, now_s: float) -> Schedule:
         return schedule.tidied([(0, 0), *((time.timestamp(), kw) for time, kw in plan.profile)])

@@ -31,6 +31,10 @@ class Transaction:
     knows_energy: bool = False
     knows_departure: bool = False
     """Else each of the two is only a default."""
+    hurries: bool = False
+    """The driver wants all the energy first."""
+    departure_s: float | None = None
+    """Where the request's deadline has been brought forward to that end."""
 
     @property
     def ev_id(self) -> str:

@@ -18,9 +18,11 @@ def encode(state: dict[str, Any]) -> str:
     return json.dumps(state, default=datetime.isoformat)
 
 
-def replace(path: Path, text: str) -> None:
+def replace(path: Path, text: str, *, private: bool = False) -> None:
     """Replace the file whole, and return only once it would survive a power cut."""
     draft = path.with_name(path.name + ".new")
+    if private:
+        draft.touch(0o600)
     with draft.open("w", encoding="ascii") as file:
         file.write(text)
         file.flush()

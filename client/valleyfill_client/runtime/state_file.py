@@ -5,7 +5,7 @@ import sys
 from dataclasses import asdict, fields, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from valleyfill_client.errors import StateFileError
 from valleyfill_client.machine.ev import EvState, Setting
@@ -32,15 +32,7 @@ class StateFile:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        try:
-            self._lock = path.with_name(path.name + ".lock").open("w")
-        except OSError as error:
-            raise StateFileError(f"cannot write beside {path}: {error.strerror}") from None
-        try:
-            _lock(self._lock.fileno())
-        except OSError:
-            self.close()
-            raise StateFileError(f"{path} is in use by another gateway") from None
+        self._lock = lock(path, "another gateway")
         self._loaded: Contents = [], [], Setting()
         self._texts: dict[str, str] = {}
         """Each EV's record. Encoding is the slow part of a write, so only changes are encoded."""
@@ -101,6 +93,20 @@ class StateFile:
             raise StateFileError(
                 f"{self._path} is damaged ({error!r}); remove it, and plug the EVs in again"
             ) from None
+
+
+def lock(path: Path, rival: str) -> TextIO:
+    """Keep others from the file until the result is closed."""
+    try:
+        file = path.with_name(path.name + ".lock").open("w")
+    except OSError as error:
+        raise StateFileError(f"cannot write beside {path}: {error.strerror}") from None
+    try:
+        _lock(file.fileno())
+    except OSError:
+        file.close()
+        raise StateFileError(f"{path} is in use by {rival}") from None
+    return file
 
 
 def _lock(descriptor: int) -> None:
