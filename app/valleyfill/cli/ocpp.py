@@ -8,12 +8,13 @@ from pathlib import Path
 
 import click
 
-from valleyfill.cli import options
+from valleyfill.cli import listening, options
 from valleyfill.cli.options import ADDRESS, FILE, Number, option
 from valleyfill.errors import InputError, RunError
 from valleyfill.processes import process
 from valleyfill.processes.gateways import Server
 from valleyfill_client import StateFileError, connect
+from valleyfill_client.ocpp.relay.address import Backend
 from valleyfill_client.ocpp.settings import (
     FINISH_EARLY,
     FIRST_KWH,
@@ -89,19 +90,23 @@ def _site(
     option("--wss-key", type=FILE, metavar="FILE", help="Its key."),
 )
 def _wss(wss_cert: Path | None, wss_key: Path | None) -> ssl.SSLContext | None:
-    if not (wss_cert or wss_key):
+    return listening.tls_context("--wss", wss_cert, wss_key)
+
+
+@options.group(
+    "backend",
+    option("--upstream", metavar="URL", help="Relay each charger to its backend, at URL/ID."),
+    option("--upstream-ca", type=FILE, metavar="FILE", help="Trust this authority for it, in PEM."),
+)
+def _backend(upstream: str | None, upstream_ca: Path | None) -> Backend | None:
+    if upstream is None:
+        if upstream_ca:
+            raise InputError("--upstream-ca needs --upstream")
         return None
-    if not (wss_cert and wss_key):
-        raise InputError("--wss-cert and --wss-key go together")
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     try:
-        context.load_cert_chain(wss_cert, wss_key, password="")  # Else OpenSSL would prompt.
-    except OSError as error:
-        raise InputError(
-            f"--wss-cert {wss_cert} and --wss-key {wss_key} must be a certificate and its "
-            f"unencrypted key, in PEM form: {error.strerror}"
-        ) from None
-    return context
+        return Backend.at(upstream, upstream_ca)
+    except ValueError as error:
+        raise InputError(f"--upstream: {error}") from None
 
 
 @click.command()
@@ -109,28 +114,44 @@ def _wss(wss_cert: Path | None, wss_key: Path | None) -> ssl.SSLContext | None:
 @options.server_or_fallback
 @_site
 @_wss
+@listening.page
+@_backend
 @option("--state", type=FILE, metavar="DIR", help="Keep transactions here, through a restart.")
 def ocpp(
-    listen: str, server: Server, site: Site, wss: ssl.SSLContext | None, state: Path | None
+    listen: str,
+    server: Server,
+    site: Site,
+    wss: ssl.SSLContext | None,
+    state: Path | None,
+    page: listening.Page | None,
+    backend: Backend | None,
 ) -> int:
     """Be the central system of OCPP 1.6J and 2.0.1 chargers, at ws://HOST:PORT/CHARGER-ID."""
     if not (find_spec("ocpp") and find_spec("websockets")):
         raise InputError("this command needs an extra: pip install 'valleyfill[ocpp]'")
     if not (is_loopback(listen) or server.insecure):
-        _check_guarded(listen, site, wss)
+        _check_guarded(listen, site, wss, backend)
+    if backend and backend.is_exposed and not server.insecure:
+        raise InputError("--upstream is not loopback, so it needs wss://, or --insecure")
+    if page:
+        page.check(state, server.insecure)
     if state:
         state.mkdir(parents=True, exist_ok=True)
     try:
-        process.run(_run(listen, server, site, wss, state))
+        process.run(_run(listen, server, site, wss, state, page, backend))
     except StateFileError as error:
         raise RunError(str(error)) from None
     return 0
 
 
-def _check_guarded(address: str, site: Site, wss: ssl.SSLContext | None) -> None:
+def _check_guarded(
+    address: str, site: Site, wss: ssl.SSLContext | None, backend: Backend | None
+) -> None:
     unguarded = [name for name, charger in site.listed.items() if not charger.password]
     if not wss:
         missing = "TLS (--wss-cert and --wss-key)"
+    elif backend:  # It checks the passwords.
+        return
     elif not site.listed:
         missing = "a password for each charger (--chargers FILE)"
     elif unguarded:
@@ -141,10 +162,17 @@ def _check_guarded(address: str, site: Site, wss: ssl.SSLContext | None) -> None
 
 
 async def _run(
-    address: str, server: Server, site: Site, wss: ssl.SSLContext | None, state: Path | None
+    address: str,
+    server: Server,
+    site: Site,
+    wss: ssl.SSLContext | None,
+    state: Path | None,
+    page: listening.Page | None,
+    backend: Backend | None,
 ) -> None:
     from valleyfill_client.ocpp.bridge import Bridge
     from valleyfill_client.ocpp.listener import listen
+    from valleyfill_client.ocpp.relay.upstream import Upstream
 
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -160,7 +188,12 @@ async def _run(
             )
         )
         store = Store(state and state / "transactions.json")
-        bridge = stack.enter_context(closing(Bridge(site, gateway, store)))
+        upstream = Upstream(backend, state and state / "relay.sqlite") if backend else None
+        if upstream:
+            await stack.enter_async_context(upstream)
+        bridge = stack.enter_context(closing(Bridge(site, gateway, store, upstream=upstream)))
+        if page and state:
+            await stack.enter_async_context(page.serve(bridge, state))
         try:
             address = await stack.enter_async_context(listen(bridge, address, wss))
         except OSError as error:
@@ -168,4 +201,9 @@ async def _run(
         log.info("listening on %s, for %s chargers", address, "wss://" if wss else "ws://")
         if not state:
             log.info("without --state, a restart leaves running charges to their last profile")
+        if backend and not state:
+            log.warning(
+                "without --state, bills wait in the chargers while the backend is down, and a "
+                "restart forgets the backend's profiles and which chargers it has accepted"
+            )
         await stop.wait()
