@@ -14,8 +14,14 @@ from valleyfill_server.machine.settings import Settings
 @click.command()
 @options.sources(options.base, options.fleet, options.objective, options.network)
 @options.settings
+@options.option(
+    "--forecast",
+    type=click.Choice(["perfect", "learned"]),
+    default="perfect",
+    help="With learned, --base is read slot by slot, as a meter.",
+)
 @options.out
-def replay(sources: Sources, settings: Settings, out: Path) -> int:
+def replay(sources: Sources, settings: Settings, forecast: str, out: Path) -> int:
     """Feed recorded charges to a live transformer on a virtual clock.
 
     The report compares the result with charging on arrival, and with hindsight.
@@ -25,5 +31,7 @@ def replay(sources: Sources, settings: Settings, out: Path) -> int:
     case = read_case(sources, replay=True)
     check_writable(out)
     with progress(f"replaying {len(case.requests):,} charges") as show:
-        result = replaying.replay(case, settings, lambda done: show(f"replayed {done:.0%}"))
+        result = replaying.replay(
+            case, settings, lambda done: show(f"replayed {done:.0%}"), forecast == "learned"
+        )
     return finish(result, out)

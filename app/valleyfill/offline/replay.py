@@ -16,6 +16,7 @@ import numpy as np
 
 from valleyfill.case import Case
 from valleyfill.offline.beside import beside
+from valleyfill.offline.metered import BaseMeters
 from valleyfill.offline.planning import negotiate
 from valleyfill.offline.virtual import Street
 from valleyfill.result import Result
@@ -29,39 +30,52 @@ from valleyfill_server.machine.settings import Settings
 from valleyfill_server.machine.transformer import Transformer
 
 ROLLING_S = 2 * DAY_S
+_METERS, _LEAVES, _ARRIVES = range(3)
+"""What can happen at one moment, in that order."""
 
 
-def replay(case: Case, settings: Settings, on_progress: Callable[[float], None]) -> Result:
-    """`on_progress` is given the share of the arrivals and departures that are done."""
+def replay(
+    case: Case, settings: Settings, on_progress: Callable[[float], None], learns: bool = False
+) -> Result:
+    """`on_progress` is given the share that is done. With `learns`, no base load is known ahead."""
     grid = case.grid
-    rolling = Grid(grid.origin_s, grid.slot_s, _rolling_slots(case))
-    live = replace(settings, live=True, gather_s=0, is_rehearsal=True)
-    transformer = Transformer(live, rolling, case.forecast, grid.origin_s, secrets.randbits(64))
+    meters = BaseMeters(case.forecast, grid) if learns else None
+    transformer = Transformer(
+        replace(settings, live=True, gather_s=0, is_rehearsal=True),
+        Grid(grid.origin_s, grid.slot_s, _rolling_slots(case)),
+        meters.forecast if meters else case.forecast,
+        grid.origin_s,
+        secrets.randbits(64),
+        metering=meters.metering if meters else None,
+    )
     street = Street(transformer, grid.origin_s, Random(settings.seed))
 
     stays = {request.ev_id: _rounded(request, grid) for request in case.requests}
-    events = [
-        (r.plug_in.timestamp(), True, r.ev_id) for r in case.requests if stays[r.ev_id].energy_kwh
-    ]
-    gone = {
-        ev_id: min(stay.deadline, case.left.get(ev_id, stay.deadline))
-        for ev_id, stay in stays.items()
-    }
-    events = [event for event in events if event[0] < gone[event[2]].timestamp()]
-    events += [(gone[ev_id].timestamp(), False, ev_id) for _, _, ev_id in events]
+    events = [(float(grid.time_s(slot)), _METERS, "") for slot in range(grid.slots) if meters]
+    gone: dict[str, datetime] = {}
+    for request in case.requests:
+        stay, ev_id = stays[request.ev_id], request.ev_id
+        gone[ev_id] = min(stay.deadline, case.left.get(ev_id, stay.deadline))
+        arrives_s, leaves_s = request.plug_in.timestamp(), gone[ev_id].timestamp()
+        if stay.energy_kwh and arrives_s < leaves_s:
+            events += (arrives_s, _ARRIVES, ev_id), (leaves_s, _LEAVES, ev_id)
     events.sort()
     lived, left_early = dict[str, Plan](), set[str]()
-    for done, (time_s, arrives, ev_id) in enumerate(events):
-        if time_s > street.now_s:  # What happens at one moment shares a negotiation.
+    for done, (time_s, event, ev_id) in enumerate(events):
+        if meters and event == _METERS:  # The slot does not begin before its reading is in.
+            street.run_until(time_s - 1e-3)
+            street.now_s = time_s
+            meters.read(transformer.meters, time_s)
             street.run_until(time_s)
-        if arrives:
+        elif time_s > street.now_s:  # What happens at one moment shares a negotiation.
+            street.run_until(time_s)
+        if event == _ARRIVES:
             street.plug_in(stays[ev_id])
-        else:
-            plan = street.unplug(ev_id)
-            lived[ev_id] = (
-                _until(plan, gone[ev_id]) if gone[ev_id] < stays[ev_id].deadline else plan
-            )
-            left_early |= {ev_id} if lived[ev_id].energy_kwh < plan.energy_kwh else set()
+        elif event == _LEAVES:
+            lived[ev_id] = plan = street.unplug(ev_id)
+            if gone[ev_id] < stays[ev_id].deadline:
+                lived[ev_id] = _until(plan, gone[ev_id])
+                left_early |= {ev_id} if lived[ev_id].energy_kwh < plan.energy_kwh else set()
         on_progress((done + 1) / len(events))
 
     agenda = transformer.agenda

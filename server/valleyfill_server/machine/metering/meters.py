@@ -79,11 +79,13 @@ class Meters:
             meter.take(believed_kw, _planned_kw(name, len(kw), evs, ledger, now_s), now_s)
 
     def read_base(self, name: str, kw: Sequence[float], now_s: float) -> None:
-        """A reading of the base load alone, which is exact and holds until the next."""
+        """The base load alone, at a slot's start. It is exact, and holds for the slot."""
         meter = self.by_circuit[name]
         meter.readings.raw_kw, meter.readings.read_s = np.array(kw, dtype=float), now_s
+        self._news = -1 if meter.held_kw is None else self._news
         meter.take_base(meter.readings.raw_kw, now_s)
         meter.give_back()
+        meter.held_kw = meter.base_kw
 
     def give_back(self) -> None:
         """A new car gets the room that is free now."""
