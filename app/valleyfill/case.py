@@ -13,6 +13,8 @@ from valleyfill.inputs import (
     FleetFile,
     FleetOptions,
     InvalidRow,
+    Meter,
+    MeterOptions,
     NetworkFile,
     SeriesFile,
     TimeOptions,
@@ -30,6 +32,7 @@ from valleyfill_core.shape import overlaps
 from valleyfill_core.transformer.network import Network
 from valleyfill_core.wiring import rule_for
 from valleyfill_server.machine.forecast import Forecast, Goal, Part
+from valleyfill_server.machine.metering.meters import ROOT
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +53,7 @@ class Sources:
     times: TimeOptions = field(default_factory=TimeOptions)
     base_options: BaseOptions = field(default_factory=BaseOptions)
     fleet_options: FleetOptions = field(default_factory=FleetOptions)
+    meter_options: MeterOptions = field(default_factory=MeterOptions)
 
     @property
     def warnings(self) -> list[str]:
@@ -71,6 +75,16 @@ class Sources:
         file = read_network(self.network)
         log.info("%s", file.understood)
         return file
+
+    def meters(self, site: NetworkFile | None) -> dict[str, Meter]:
+        """Those of a live transformer, by circuit."""
+        meters = self.meter_options.beside(site.meters if site else {})
+        if "base" not in self.files and ROOT not in meters:
+            raise InputError(
+                "a transformer needs its base load: give it with --base FILE, "
+                "or a meter at the root to learn it from, with --meter URL"
+            )
+        return meters
 
     def read_fleet(self, network: Network | None = None) -> FleetFile | None:
         if self.fleet is None:

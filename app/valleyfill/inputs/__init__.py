@@ -14,6 +14,9 @@ from valleyfill.inputs.fleet.reader import InvalidRow as InvalidRow
 from valleyfill.inputs.fleet.reader import read_fleet as read_fleet
 from valleyfill.inputs.fleet.reader import read_fleet_by_transformer as read_fleet_by_transformer
 from valleyfill.inputs.horizon import choose_horizon as choose_horizon
+from valleyfill.inputs.meter import Meter as Meter
+from valleyfill.inputs.meter import MeterOptions as MeterOptions
+from valleyfill.inputs.meter import parse_meter as parse_meter
 from valleyfill.inputs.network import NetworkFile as NetworkFile
 from valleyfill.inputs.network import parse_network as parse_network
 from valleyfill.inputs.network import read_network as read_network

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from valleyfill.errors import InputError
+from valleyfill.inputs.meter import Meter, parse_meter, without_secrets
 from valleyfill.inputs.series.reader import SeriesFile, read_series
 from valleyfill.inputs.settings import TimeOptions
 from valleyfill.inputs.wording import count, printable, quote, quote_all
@@ -17,6 +18,7 @@ from valleyfill_core.grid import Grid
 from valleyfill_core.request import MAX_ID_BYTES
 from valleyfill_core.transformer.network import Circuit, Network
 from valleyfill_core.wiring import Place, phases_of
+from valleyfill_server.machine.metering.meters import ROOT
 
 MAX_BYTES = 4_000_000
 MAX_RATING = 1_000_000
@@ -28,10 +30,13 @@ USUAL_VOLTAGE_V = 230.0
 class NetworkFile:
     name: str
     text: str
+    """Without the meters' secrets, as it is stored."""
     network: Network
     """As yet without loads."""
     bases: Mapping[str, Path]
     """By circuit."""
+    meters: Mapping[str, Meter]
+    """By circuit, with `ROOT` for the root."""
     warnings: tuple[str, ...] = ()
 
     @property
@@ -84,6 +89,11 @@ def parse_network(text: str, path: Path) -> NetworkFile:
         tables = _table(top.get("circuits", {}), ("circuits",))
         circuits = {circuit: _circuit(circuit, table) for circuit, table in tables.items()}
         _check_tree(circuits)
+        meters = {
+            circuit if "parent" in table else ROOT: meter
+            for circuit, table in tables.items()
+            if (meter := _meter(circuit, table))
+        }
         rules = _table(top.get("wiring", {}), ("wiring",))
         wiring = {key: _rule(key, rule, circuits) for key, rule in rules.items()}
         voltage_v = _positive(top, (), "voltage_v")
@@ -98,7 +108,7 @@ def parse_network(text: str, path: Path) -> NetworkFile:
     if voltage_v is None and any(circuit.amps for circuit in circuits.values()):
         warnings.append(f"{name} gives no voltage_v, so {USUAL_VOLTAGE_V:g} V is assumed")
     network = Network(circuits, voltage_v or USUAL_VOLTAGE_V, wiring)
-    return NetworkFile(name, text, network, bases, tuple(warnings))
+    return NetworkFile(name, without_secrets(text), network, bases, meters, tuple(warnings))
 
 
 def _text(path: Path) -> str:
@@ -134,7 +144,9 @@ def _parsed(text: str) -> dict[str, Any]:
 def _circuit(name: str, value: object) -> Circuit:
     at = "circuits", name
     _check_name(at, name)
-    table = _table(value, at, ("parent", "amps", "kw", "delta_primary", "base"))
+    table = _table(
+        value, at, ("parent", "amps", "kw", "delta_primary", "base", "meter", "meter_unit")
+    )
     parent, base = _string(table, at, "parent"), _string(table, at, "base")
     amps, is_delta = _positive(table, at, "amps"), table.get("delta_primary", False)
     if not isinstance(is_delta, bool):
@@ -147,6 +159,14 @@ def _circuit(name: str, value: object) -> Circuit:
             "give it a parent, or move its file there"
         )
     return Circuit(parent, amps, _positive(table, at, "kw"), is_delta)
+
+
+def _meter(name: str, table: Mapping[str, Any]) -> Meter | None:
+    at = "circuits", name
+    if not isinstance(url := table.get("meter"), str | None):
+        raise _wrong((*at, "meter"), "a URL in quotation marks", url)
+    unit = _string(table, at, "meter_unit")
+    return parse_meter(url, unit, _path(*at, "meter"), _path(*at, "meter_unit"))
 
 
 def _check_tree(circuits: Mapping[str, Circuit]) -> None:
@@ -238,7 +258,7 @@ def _near(word: str, known: Collection[str]) -> str:
 
 def _wrong(at: tuple[str, ...], wanted: str, value: object) -> ValueError:
     if isinstance(value, str):
-        shown = f"the text {quote(value)}"
+        shown = "a URL" if "://" in value else f"the text {quote(value)}"
     elif isinstance(value, list | dict):
         shown = "a list" if isinstance(value, list) else "a table"
     else:

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from valleyfill.case import with_root_phases
+from valleyfill.case import Sources, with_root_phases
 from valleyfill.errors import InputError
-from valleyfill.inputs import NetworkFile, TimeOptions, parse_network, read_network
+from valleyfill.inputs import Meter, NetworkFile, parse_network, read_network
 from valleyfill.online.wholeness import Stamp, sign_of_a_cut_network, stamp, vetted
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import Daily, Series
@@ -39,12 +39,12 @@ class NetworkReloader:
     def __init__(
         self,
         path: Path,
-        times: TimeOptions,
+        sources: Sources,
         grid: Grid,
         phases: tuple[Layer, ...],
         stored: Mapping[str, NetworkFiles | None],
     ) -> None:
-        self._path, self._times, self._name = path, times, str(path.absolute())
+        self._path, self._sources, self._name = path, sources, str(path.absolute())
         self._file, files, self._last = self._read(grid, stored.get(self._name))
         self._seen = self._last.stamps
         self.files = replace(files, phases=phases)
@@ -56,6 +56,10 @@ class NetworkReloader:
             for circuit, path in self._file.bases.items()
         }
         return with_root_phases(replace(self._file.network, loads=loads), _lines(self.files.phases))
+
+    @property
+    def meters(self) -> dict[str, Meter]:
+        return self._sources.meters(self._file)
 
     def set_phases(self, phases: tuple[Layer, ...], driver: Driver) -> None:
         self.files = replace(self.files, phases=phases)
@@ -76,7 +80,7 @@ class NetworkReloader:
         if seen != self._seen or seen == self._last.stamps:
             return
         grid = driver.transformer.outlook.grid
-        file, files, met = await asyncio.to_thread(self._read, grid, self.files)
+        file, files, met = await asyncio.to_thread(self._read, grid, self.files, self._file)
         self._seen = {path: stamp(path) for path in met.stamps}
         if self._seen.items() <= seen.items():
             self._file, self.files, self._last = file, replace(files, phases=self.files.phases), met
@@ -85,19 +89,21 @@ class NetworkReloader:
             self._last.stamps = dict.fromkeys(met.stamps)
 
     def _read(
-        self, grid: Grid, last: NetworkFiles | None
+        self, grid: Grid, last: NetworkFiles | None, in_use: NetworkFile | None = None
     ) -> tuple[NetworkFile, NetworkFiles, _Pass]:
+        """`in_use` is what `last` was made from, and still has the meters' secrets."""
         met = _Pass({self._path: stamp(self._path)})
         try:
             file = read_network(self._path)
             if last and (sign := sign_of_a_cut_network(file.text, last.text)):
                 raise InputError(f"{file.name} seems cut off: {sign}")
+            self._sources.meters(file)
             files = self._with_bases(file, grid, last, met)
         except InputError as error:
             if last is None:
                 raise
             met.faults = [f"kept the last good network: {error}"]
-            file = parse_network(last.text, self._path)
+            file = in_use or parse_network(last.text, self._path)
             files = self._with_bases(file, grid, last, met)
         else:
             log.info("%s", file.understood)
@@ -114,7 +120,7 @@ class NetworkReloader:
             before = last.bases.get(name, ()) if last else ()
             try:
                 with file.about_base(circuit):
-                    base = file.read_base(circuit, self._times)
+                    base = file.read_base(circuit, self._sources.times)
                     source = vetted(base, path, grid, None, before)
                 bases[name] = tuple(Layer(line, source) for line in base.lines)
             except InputError as error:

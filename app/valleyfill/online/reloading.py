@@ -2,20 +2,27 @@
 
 import asyncio
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import replace
+from datetime import UTC
 
 from valleyfill.case import Sources
 from valleyfill.errors import InputError
-from valleyfill.inputs import SeriesFile
+from valleyfill.inputs import Meter, SeriesFile
+from valleyfill.online.meters.feeds import Feeds
 from valleyfill.online.network import NetworkReloader
 from valleyfill.online.wholeness import stamp, vetted
 from valleyfill_core.grid import Grid
+from valleyfill_core.series import Daily
 from valleyfill_server.driver import Driver
 from valleyfill_server.machine.forecast import Part, check
 from valleyfill_server.machine.layers import Layer, Layers, Source
+from valleyfill_server.machine.metering.meters import Metering
 from valleyfill_server.machine.state import NetworkFiles
 
 POLL_S = 1.0
+LEARNED = "the meter"
+"""The source of a base load of 0, which stands where --base is not given."""
 
 
 class Reloader:
@@ -46,14 +53,29 @@ class Reloader:
                 files[part] = SeriesFile(last.source.name, last.series, last.source.zone)
         if sources.limit_kw is not None:
             origins["limit"] = Source("--limit-kw")
+        if "base" not in files:
+            zone = sources.times.zone or UTC
+            files["base"] = SeriesFile(LEARNED, Daily.constant(0), zone)
+            origins["base"] = Source(LEARNED, zone)
         if "base" not in self._faults:
             phases = _phases(files["base"], origins["base"])
         self._network = sources.network and NetworkReloader(
-            sources.network, sources.times, grid, phases, networks
+            sources.network, sources, grid, phases, networks
         )
         network = self._network.network if self._network else None
         self.forecast = replace(sources.forecast(files), sources=origins, network=network)
         """As the files were at first."""
+        options, circuits = sources.meter_options, frozenset(self.meters)
+        if options.failsafe_kw is not None and not circuits:
+            raise InputError(
+                "--failsafe-kw is for a stale meter, so it needs one: give --meter URL"
+            )
+        learns_base = "base" not in sources.files
+        self.metering = Metering(circuits, options.timeout_s, options.failsafe_kw, learns_base)
+
+    @property
+    def meters(self) -> dict[str, Meter]:
+        return self._network.meters if self._network else self._sources.meters(None)
 
     def begin(self, driver: Driver) -> None:
         """Before the driver's first turn, which would drop the stored network."""
@@ -64,9 +86,11 @@ class Reloader:
         """Until cancelled."""
         for part, error in self._faults.items():
             _keep(driver, part, error)
-        while True:
-            await asyncio.sleep(POLL_S)
-            await self.poll(driver)
+        with closing(Feeds(driver, self._sources.meter_options.ca)) as feeds:
+            while True:
+                feeds.follow(self.meters)
+                await asyncio.sleep(POLL_S)
+                await self.poll(driver)
 
     async def poll(self, driver: Driver) -> None:
         """Load each file that has changed, once it has stood still from one poll to the next."""
@@ -108,6 +132,16 @@ class Reloader:
         except ValueError as error:
             raise InputError(f"{error}; check the values and units in {file.name}") from None
         return file, source
+
+
+def without_stand_in(stored: Mapping[Part, Layers | None]) -> dict[Part, Layers | None]:
+    """Else the 0 of a learned base load would hold until a new --base begins."""
+
+    def stands_in(layers: Layers | None) -> bool:
+        given = layers and layers.given
+        return bool(given and given.source and given.source.name == LEARNED)
+
+    return {part: layers for part, layers in stored.items() if not stands_in(layers)}
 
 
 def _phases(file: SeriesFile, source: Source) -> tuple[Layer, ...]:

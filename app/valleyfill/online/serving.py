@@ -22,12 +22,13 @@ from pathlib import Path
 from valleyfill.case import Case, Sources
 from valleyfill.errors import InputError, RunError
 from valleyfill.online.plans import plan_of
-from valleyfill.online.reloading import Reloader
+from valleyfill.online.reloading import Reloader, without_stand_in
 from valleyfill.result import Result, result_of
 from valleyfill_core.grid import MAX_SLOTS, Grid
 from valleyfill_protos.transport import TlsFiles
 from valleyfill_server.driver import Driver
 from valleyfill_server.machine.forecast import Forecast
+from valleyfill_server.machine.metering.meters import Metering
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.machine.settings import Settings
 from valleyfill_server.machine.state import State
@@ -75,8 +76,10 @@ async def serve_live(site: Site, settings: Settings, sources: Sources) -> None:
         raise InputError(f"--hours and --slot-minutes must give 2 to {MAX_SLOTS:,} slots")
     grid = Grid(0, minutes * 60, int(hours * 60 / minutes)).rolled_to(time.time())
     with _stored(site, f"a rolling horizon of {minutes}-minute slots") as (store, state):
+        state = replace(state, forecasts=without_stand_in(state.forecasts))
         reloader = Reloader(sources, grid, state.forecasts, state.networks)
-        driver = Driver(_transformer(settings, grid, reloader.forecast, state), store)
+        transformer = _transformer(settings, grid, reloader.forecast, state, reloader.metering)
+        driver = Driver(transformer, store)
         reloader.begin(driver)
         async with _serving(site, driver):
             await _run_beside(driver, reloader.run(driver))
@@ -98,8 +101,14 @@ async def _run_beside(driver: Driver, chore: Coroutine[None, None, None]) -> Non
         task.cancel()
 
 
-def _transformer(settings: Settings, grid: Grid, forecast: Forecast, state: State) -> Transformer:
-    return Transformer(settings, grid, forecast, time.time(), secrets.randbits(64), state)
+def _transformer(
+    settings: Settings,
+    grid: Grid,
+    forecast: Forecast,
+    state: State,
+    metering: Metering | None = None,
+) -> Transformer:
+    return Transformer(settings, grid, forecast, time.time(), secrets.randbits(64), state, metering)
 
 
 @asynccontextmanager
