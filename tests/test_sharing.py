@@ -181,4 +181,21 @@ def test_a_car_gets_what_its_own_line_has_left(plan, circuits, house_a, lines, r
 
 def test_one_that_is_to_finish_early_leans_toward_the_start_of_its_stay():
     plain, early = (ahead([car(energy_kwh=7, finish_early=share)])[0] for share in (0, 0.25))
-    assert energy_kwh(plain, 20) == approx(3.5, abs=0.3) and energy_kwh(early, 20) > 6.5
+    # Spread evenly, they would have half and two thirds by then.
+    assert energy_kwh(plain, 20) == approx(3.5, abs=0.3) and energy_kwh(early, 20) > 0.75 * 7
+
+
+@both_ways
+def test_finishing_early_costs_no_energy(plan):
+    (only,) = plan([car(energy_kwh=14.72, finish_early=0.25)], base=[0, 0, 0, 9])
+    assert only.energy_kwh == approx(14.72, abs=0.02)
+
+
+def test_cars_that_go_short_use_the_room_up_to_a_deadline_in_mid_slot():
+    plans = live([car(ev_id, deadline=19.2) for ev_id in "abc"], 35 * AMP_KW)
+    assert sum(each.energy_kwh for each in plans) == approx(8.05 * 1.2, abs=0.02)
+
+
+def test_two_cars_that_just_fit_by_a_deadline_in_mid_slot_are_both_full():
+    plans = live([request(ev_id, 18, 22.1, 22.5, 11, min_power_kw=1.38) for ev_id in "ab"], 11)
+    assert [each.energy_kwh for each in plans] == approx([22.5, 22.5], abs=0.05)

@@ -50,6 +50,10 @@ class Plan:
     cause: str = ""
     """Why it is unplaced, if not for lack of room: as that the network has no such circuit."""
 
+    def __post_init__(self) -> None:
+        if self.start and self.end and not self.profile:
+            object.__setattr__(self, "profile", ((self.start, self.power_kw), (self.end, 0.0)))
+
     def __reduce__(self) -> tuple[object, ...]:
         """Like a request's, for speed."""
         return type(self), attrgetter(*self.__match_args__)(self)

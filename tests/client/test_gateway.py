@@ -175,11 +175,16 @@ async def test_a_state_file_of_format_1_opens_whole(tmp_path):
     old = json.loads(SAMPLE.read_text())
     throttling = {"min_power_kw": None, "power_step_kw": 0, "max_pauses": 0, "first_kwh": 0}
     for ev in old["cars"]:
-        ev["request"] |= throttling | {"finish_early": 0, "priority": 1}
+        ev["request"] |= throttling | {
+            "finish_early": 0,
+            "priority": 1,
+            "circuit": None,
+            "phases": None,
+        }
     assert json.loads(path.read_text()) == old | {
         "version": 2,
         "setting": old["setting"] | {"room": None, "room_origin_s": 0, "throttles": True},
-        "cars": [ev | {"stepped_s": 0} for ev in old["cars"]],
+        "cars": [ev | {"stepped_s": 0, "cause": ""} for ev in old["cars"]],
     }
 
 

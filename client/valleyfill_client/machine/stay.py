@@ -8,6 +8,8 @@ from valleyfill_core.request import Request
 
 CRUMB_WH = 20.0
 """An EV that lacks no more is full."""
+LEAST_SHARE = 0.005
+"""Less of a slot is of no use."""
 TALK_S = 60.0
 """An EV with no time to spare loses what it would have drawn while its plan was agreed."""
 
@@ -32,21 +34,17 @@ class Stay:
 
     @property
     def end(self) -> int:
-        """The slot after its last. A part of one is used only if the whole ones do not do."""
-        grid, deadline_s = self.grid, self.deadline_s
-        return grid.ceil(deadline_s) if self._is_tight() else grid.floor(deadline_s)
+        """The slot after its last."""
+        return self.grid.ceil(self.deadline_s - LEAST_SHARE * self.grid.slot_s)
+
+    @property
+    def last_share(self) -> float:
+        """How much of its last slot lies before the deadline."""
+        return min(1.0, (self.deadline_s - self.grid.time_s(self.end - 1)) / self.grid.slot_s)
 
     @property
     def wanted_wh(self) -> float:
-        """The transformer counts whole slots, so a part of one that is needed counts as whole."""
-        asked_wh, grid, deadline_s = self.request.energy_kwh * 1000, self.grid, self.deadline_s
-        edge_s = grid.time_s(grid.floor(deadline_s))
-        if asked_wh <= (whole_wh := self._fits_wh(edge_s)):
-            return asked_wh
-        if (part_wh := min(asked_wh, self._fits_wh(deadline_s)) - whole_wh) <= 0:
-            return max(0, whole_wh)
-        from_s, end_s = max(edge_s, self.from_s), grid.time_s(grid.ceil(deadline_s))
-        return max(0, whole_wh + part_wh * (end_s - from_s) / (deadline_s - from_s))
+        return max(0, min(self.request.energy_kwh * 1000, self._fits_wh(self.deadline_s)))
 
     def is_filled_by(self, taken_wh: float, has_orders: bool) -> bool:
         """Whether that is all that it allows. An EV is not left without orders for a crumb."""
@@ -55,10 +53,6 @@ class Stay:
             return taken_wh >= min(asked_wh, fits_wh)
         lost_wh = self.request.power_kw * TALK_S / 3.6 if self.on_clock else 0
         return taken_wh >= min(asked_wh, fits_wh - lost_wh) - CRUMB_WH
-
-    def _is_tight(self) -> bool:
-        edge_s = self.grid.time_s(self.grid.floor(self.deadline_s))
-        return self._fits_wh(edge_s) < self.request.energy_kwh * 1000
 
     def _fits_wh(self, to_s: float) -> float:
         return self.had_wh + self.request.power_kw * max(0, to_s - self.from_s) / 3.6

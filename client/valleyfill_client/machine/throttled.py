@@ -76,7 +76,7 @@ class ThrottledEv(EvState):
     def span(self, setting: Setting, told: Declaration, grid: Grid, past: float) -> Span | None:
         """What it can do once `past` of the grid's first slot is over."""
         request, now_s = self.request, grid.origin_s + past * grid.slot_s
-        first, end = self._slots(setting, self._stay(setting, grid), now_s)
+        first, end = self._slots(setting, stay := self._stay(setting, grid), now_s)
         starts = self._starts_left(setting, now_s)
         running = first == 0 and self._runs(setting, now_s)
         if first >= min(end, grid.slots) or not (told.throttle and (starts or running)):
@@ -90,7 +90,8 @@ class ThrottledEv(EvState):
         haste = (
             HASTE * request.finish_early * grid.slot_s / max(grid.slot_s, deadline_s - plug_in_s)
         )
-        return Span(first, min(end, grid.slots), own, starts, running, late, haste)
+        last_share = stay.last_share if end <= grid.slots else 1.0
+        return Span(first, min(end, grid.slots), own, starts, running, late, haste, last_share)
 
     def consider(
         self, offer: Offer, setting: Setting, grid: Grid, now_s: float, random: Random

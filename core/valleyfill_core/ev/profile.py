@@ -31,7 +31,9 @@ EVEN = 0.15
 """One that pays dearly would rather draw less for longer. Its last watt costs this much more."""
 WOBBLE = 0.07
 """Each EV sees the surcharges a little differently, so that not all flee the same slot."""
-LATE, FIRST, PERIOD = 0.5, 4.0, 2e-5
+MOST_HASTE = 0.15
+"""Of worth, over its window. With a late slot and the highest load, that is still less than all."""
+LATE, FIRST, PERIOD = 0.45, 4.0, 2e-5
 """Its own wishes, in units of worth: for a late watt-slot, for one of its first energy that is a
 slot late, and for each change of power, as a share of one slot at full power."""
 
@@ -55,10 +57,15 @@ class Search:
     ) -> None:
         self._spans, self._throttle, self._worth_w = spans, spans.throttle, signal.worth_w
         throttle, self._rows = spans.throttle, np.arange(len(held_w))[:, None]
-        self._shares = np.ones(held_w.shape)
-        self._shares[:, :1] -= spans.past
+        self._shares = 1 - spans.cut_off
+        self._shares[:, :1] = np.maximum(1e-3, self._shares[:, :1] - spans.past)
+        self._ends_early = bool(spans.cut_off.any())
         self._unit_w = signal.worth_w * np.minimum(1, throttle.priority)
-        self._late = LATE * self._unit_w * spans.late + spans.haste_w
+        steepest = (
+            MOST_HASTE * self._unit_w / np.maximum(1, spans.inside.sum(axis=1, keepdims=True))
+        )
+        haste_w = np.minimum(spans.haste_w, steepest) * np.arange(held_w.shape[1])
+        self._late = LATE * self._unit_w * spans.late + haste_w
         price = spans.own(levelled(signal.load_w)) - signal.crowd * held_w + self._late
 
         high_w, free_w, surcharge = throttle.most_w * spans.inside, None, None
@@ -114,7 +121,11 @@ class Search:
         if (first_need := self._spans.first_need) is not None:
             missing = np.maximum(0, first_need - np.cumsum(power_w * self._shares, axis=1))
             own += FIRST * self._unit_w * self._energy(missing * self._spans.inside)
-        loss = self._worth_w * throttle.loss(self._energy(power_w))
+        loss = self._worth_w * throttle.loss(energy := self._energy(power_w))
+        if self._ends_early:
+            counted = energy + np.vecdot(power_w, self._spans.cut_off)[:, None]
+            unknown = loss - self._worth_w * throttle.loss(counted)
+            own, loss = own + unknown, loss - unknown
         cost = self._energy(tariff.cost(power_w, drawn_w)) + loss + own
         return Judged(
             power_w, cost, own + self._energy((self._late + self._even * power_w) * power_w)
@@ -155,8 +166,7 @@ class Search:
         gains = level * power_w - self._tariff.cost(power_w, power_w)
         if self._spans.first_need is not None:
             gains += 2 * FIRST * self._unit_w * self._firsts_w
-        gains[:, :1] *= self._shares[:, :1]
-        return np.asarray(gains)
+        return np.asarray(gains * self._shares)
 
     def _runs(self, power_w: Floats, level: Floats) -> Bools:
         gains = self._gains(power_w, level)

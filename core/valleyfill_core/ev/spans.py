@@ -24,6 +24,8 @@ class Span(NamedTuple):
     """From this slot on, it takes only what does not fit before."""
     haste: float = 0.0
     """What each slot of waiting adds to its price, in units of its most power."""
+    last_share: float = 1.0
+    """How much of its last slot lies before its deadline. The transformer counts all of it."""
 
 
 class Spans:
@@ -33,7 +35,7 @@ class Spans:
         def column(values: Sequence[float]) -> Floats:
             return np.array(values)[:, None]
 
-        first, end, throttles, starts, running, late, haste = zip(*spans, strict=True)
+        first, end, throttles, starts, running, late, haste, last_share = zip(*spans, strict=True)
         self.first = np.array(first)
         self.throttle = Throttle(*(field[:, None] for field in stacked([*throttles])))
         self.starts, self.running = np.array(starts)[:, None], np.array(running)[:, None]
@@ -42,8 +44,10 @@ class Spans:
         self.slots: Ints = np.minimum(slots, column(end) - 1).astype(np.int16)
         self.past = np.where(column(first) == 0, 1 - first_share, 0.0)
         """The share of its first slot that is over."""
+        self.cut_off = (slots == column(end) - 1) * (1 - column(last_share))
+        """The share of each slot that comes too late."""
         self.late: Bools = slots >= column([np.inf if slot is None else slot for slot in late])
-        self.haste_w = column(haste) * self.throttle.most_w * np.arange(slots.shape[1])
+        self.haste_w = column(haste) * self.throttle.most_w
         self.first_need = self.throttle.first if self.throttle.first.any() else None
 
     def own(self, per_slot: Floats) -> Floats:

@@ -19,7 +19,8 @@ AHEAD, TOLERANCE = 8, 0.02
 """An EV keeps its power unless so many slots of it put it off by this share of its energy."""
 
 
-def even_out(book: Book) -> None:
+def even_out(book: Book) -> float:
+    """Gives the highest share over the lowest, among the EVs that go short."""
     plans, throttle = book.plans, book.throttle
     energies = book.energies(plans)
     short = book.throttled & (energies > 0) & (energies < throttle.need - throttle.step_w)
@@ -28,6 +29,9 @@ def even_out(book: Book) -> None:
         for rows in np.array_split(here, -(-len(here) // MOST_TRADERS)) if len(here) > 1 else ():
             plans = plans.reshaped(rows, _traded(book, rows), book.mark(), plans.own[rows])
     book.accept(plans)
+    shares = (throttle.had + book.energies(plans)) / (throttle.had + throttle.need + 1)
+    shares = (shares / np.sqrt(throttle.priority))[short]
+    return float(shares.max() / shares.min()) if short.any() else 1.0
 
 
 def _traded(book: Book, rows: Ints) -> Ragged:
@@ -38,8 +42,9 @@ def _traded(book: Book, rows: Ints) -> Ragged:
     held_w.ravel()[at], shares[0] = means.flat_w, 1 if starts.min() else book.first_share
     wide = Throttle(*(field[:, None] for field in own))
     is_first = (held_w * shares).cumsum(axis=1) - held_w * shares < wide.first
-    is_free = (held_w > 0) & (held_w == wide.ceil(held_w)) & ~is_first
-    low_w, high_w = np.where(is_free, wide.least_w, held_w), np.where(is_free, wide.most_w, held_w)
+    is_free = (held_w > 0) & (held_w == wide.ceil(held_w))
+    low_w = np.where(is_free & ~is_first, wide.least_w, held_w)
+    high_w = np.where(is_free, wide.most_w, held_w)
     smooth_w = _smooth_w(held_w, low_w, high_w, shares, own)
     return Ragged(
         means.lengths,

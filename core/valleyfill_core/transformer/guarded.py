@@ -31,6 +31,7 @@ SPARE_PASSES = 20
 FRICTION, GRANTED_FRICTION = 5e-5, 0.05
 """A profile can always be made a little better. So a change must lower its mean price by a share of
 all EVs' mean load, and if it was granted, of its own power."""
+SMALL_FLEET, UNEVEN = 8, 1.1
 REAL_GAIN = 0.005
 """Of all that the EVs lose."""
 FRICTION_GROWTH, LAST_GROWTH = 1.3, 4.0
@@ -63,6 +64,7 @@ class Guarded:
             (FEW if count <= LARGE_CROWD else FEW_OF_MANY) * count, FEW_GRANTED * granted.sum()
         )
         self._is_uneven = self._was_contested = False
+        self._reopenings = 2 if count <= SMALL_FLEET else 0
         is_sound = book.worth_w and headroom_w is not None and headroom_w.min() >= 0
         self._began = book.plans if is_sound else None
         self.surcharge: Surcharge | None = None
@@ -199,5 +201,7 @@ class Guarded:
     def _even_out(self) -> None:
         """Once the room has been fought over, and all of it is taken."""
         if self._firm and self._is_uneven and self._book.worth_w:
-            even_out(self._book)
-            self._is_uneven = False
+            spread, self._is_uneven = even_out(self._book), False
+            # Evening out lengthens no run. In a small fleet that shows, so the auction reopens.
+            if spread > UNEVEN and self._reopenings:
+                self._firm, self._reopenings = False, self._reopenings - 1

@@ -66,7 +66,7 @@ async def test_three_chargers_share_35_amperes_through_the_command():
     async with serving(time.time, forecast=room(35)) as (driver, server), aclosing(Yard()) as yard:
         evs, totals = driver.transformer.roster.evs, []
         flags = ["--listen", "127.0.0.1:0", "--server", server, "--throttle"]
-        flags += ["--default-stay-hours", 4, "--default-energy-kwh", 25, "--finish-early", 0]
+        flags += ["--default-stay-hours", 4, "--default-energy-kwh", 25]
 
         def allowed():
             times_s = time.time() + np.arange(0, 4 * 3600, 120)
@@ -111,9 +111,7 @@ class TestThrottled:
     async def transaction(self, rig, charger, plug_in):
         """With the strict peer: 16 A for two hours, which is all of its stay."""
         await rig.serve(forecast=room(20))
-        await rig.bridge(
-            throttle=True, power_kw=3.68, energy_kwh=7.36, stay_hours=2, finish_early=0
-        )
+        await rig.bridge(throttle=True, power_kw=3.68, energy_kwh=7.36, stay_hours=2)
         await charger.answer(TriggerMessage=ACCEPTED)
         transaction = await plug_in(charger)
         assert await limits(charger) == [6]

@@ -32,7 +32,7 @@ def save_gateway(path):
 
 
 def save_bridge(path):
-    Store(path)._save()
+    Store(path)._write(path)
 
 
 def test_on_windows_a_second_gateway_is_kept_from_the_state_file(monkeypatch, tmp_path):
