@@ -78,7 +78,10 @@ async def test_nobody_is_said_to_wait_for_a_horizon_that_has_finished(caplog):
     driver, address = await server.__aenter__()
     async with connect(address) as gateway:
         await gateway.plug_in(request()).plan()
+        lost, on_loss = asyncio.Event(), gateway._runtime.on_loss
+        gateway._runtime.on_loss = lambda refusal: (on_loss(refusal), lost.set())
         await until(driver, lambda: driver.transformer.finished)
         await server.__aexit__(None, None, None)
+        await lost.wait()
         assert not gateway.connected
     assert "waiting" not in caplog.text
