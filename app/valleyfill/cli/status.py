@@ -15,7 +15,7 @@ from valleyfill.processes.gateways import Server
 from valleyfill.processes.logs import printable
 from valleyfill_client.runtime.link import refusal_in
 from valleyfill_protos.transport import open_channel
-from valleyfill_protos.v1.operator_pb2 import GetStatusRequest, Status
+from valleyfill_protos.v1.operator_pb2 import GetStatusRequest, MeterReading, Status
 from valleyfill_protos.v1.operator_pb2_grpc import OperatorStub
 from valleyfill_server.monitor.census import STATES
 
@@ -70,6 +70,17 @@ def _filled(known: dict[str, Any], message: Any) -> dict[str, Any]:
     return fields
 
 
+def _meter(meter: MeterReading) -> str:
+    text = f"{meter.circuit}: " if meter.circuit else ""
+    if not meter.HasField("reading_kw"):
+        return f"{text}no reading yet"
+    text += f"{meter.reading_kw:,.1f} kW, {meter.age_s:,.0f} s ago{', stale' * meter.stale}"
+    if meter.HasField("error_kw"):
+        side = "below" if meter.error_kw < 0 else "above"
+        text += f"; base load {meter.base_kw:,.1f} kW, {abs(meter.error_kw):,.1f} {side} forecast"
+    return f"{text}; margin {meter.margin_kw:,.1f} kW"
+
+
 def _statements(answer: Status) -> Iterator[tuple[str, str]]:
     yield "Server", f"{answer.phase}, {'round the clock' if answer.live else 'one fixed horizon'}"
     yield "Gateways", f"{answer.gateways:,}"
@@ -81,6 +92,8 @@ def _statements(answer: Status) -> Iterator[tuple[str, str]]:
         more = ", ..." if answer.unacknowledged > _IDS_SHOWN else ""
         yield "Plans", f"{answer.unacknowledged:,} not yet acknowledged: {ids}{more}"
     yield "Peak", f"{amount(answer.peak_kw)} kW"
+    for index, meter in enumerate(answer.meters):
+        yield "" if index else "Meter", _meter(meter)
     if answer.round:
         ended = "" if answer.phase == "negotiating" else " ended the last negotiation"
         yield "Round", f"{answer.round:,}{ended}"

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#valleyfill_protos/v1/operator.proto\x12\rvalleyfill.v1\"\x12\n\x10GetStatusRequest\"\xa2\x04\n\x06Status\x12\x0c\n\x04live\x18\x01 \x01(\x08\x12\r\n\x05phase\x18\x02 \x01(\t\x12\x10\n\x08gateways\x18\x03 \x01(\r\x12+\n\x03\x65vs\x18\x04 \x03(\x0b\x32\x1e.valleyfill.v1.Status.EvsEntry\x12\x16\n\x0eunacknowledged\x18\x05 \x01(\r\x12\x1a\n\x12unacknowledged_ids\x18\x06 \x03(\t\x12\r\n\x05round\x18\x07 \x01(\r\x12\x0f\n\x07peak_kw\x18\x08 \x01(\x01\x12\x16\n\tobjective\x18\t \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0blower_bound\x18\n \x01(\x01H\x01\x88\x01\x01\x12\x1a\n\rcertified_gap\x18\x0b \x01(\x01H\x02\x88\x01\x01\x12\x10\n\x08warnings\x18\x0c \x03(\t\x12\x1a\n\rcurtailed_evs\x18\r \x01(\rH\x03\x88\x01\x01\x12\x18\n\x0blacking_kwh\x18\x0e \x01(\x01H\x04\x88\x01\x01\x12,\n\x08\x63ircuits\x18\x0f \x03(\x0b\x32\x1a.valleyfill.v1.CircuitLoad\x12&\n\theld_back\x18\x10 \x03(\x0b\x32\x13.valleyfill.v1.Hold\x1a*\n\x08\x45vsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\r:\x02\x38\x01\x42\x0c\n\n_objectiveB\x0e\n\x0c_lower_boundB\x10\n\x0e_certified_gapB\x10\n\x0e_curtailed_evsB\x0e\n\x0c_lacking_kwh\"\x8d\x01\n\x0b\x43ircuitLoad\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x06parent\x18\x02 \x01(\tH\x00\x88\x01\x01\x12\x10\n\x03use\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x08held_evs\x18\x04 \x01(\r\x12$\n\x06gauges\x18\x05 \x03(\x0b\x32\x14.valleyfill.v1.GaugeB\t\n\x07_parentB\x06\n\x04_use\"d\n\x05Gauge\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\x13\n\x06rating\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x0c\n\x04peak\x18\x04 \x01(\x01\x12\x11\n\tbase_peak\x18\x05 \x01(\x01\x42\t\n\x07_rating\"5\n\x04Hold\x12\r\n\x05\x65v_id\x18\x01 \x01(\t\x12\x0f\n\x07\x63ircuit\x18\x02 \x01(\t\x12\r\n\x05gauge\x18\x03 \x01(\t\"\xad\x01\n\x12SetForecastRequest\x12#\n\x04\x62\x61se\x18\x01 \x01(\x0b\x32\x15.valleyfill.v1.Series\x12$\n\x05limit\x18\x02 \x01(\x0b\x32\x15.valleyfill.v1.Series\x12%\n\x06target\x18\x03 \x01(\x0b\x32\x15.valleyfill.v1.Series\x12%\n\x06prices\x18\x04 \x01(\x0b\x32\x15.valleyfill.v1.Series\"[\n\x06Series\x12\x0f\n\x07start_s\x18\x01 \x01(\x01\x12\x0e\n\x06step_s\x18\x02 \x01(\x01\x12\x0e\n\x06values\x18\x03 \x03(\x01\x12\x14\n\x07until_s\x18\x04 \x01(\x01H\x00\x88\x01\x01\x42\n\n\x08_until_s\"\x15\n\x13SetForecastResponse2\xa5\x01\n\x08Operator\x12\x43\n\tGetStatus\x12\x1f.valleyfill.v1.GetStatusRequest\x1a\x15.valleyfill.v1.Status\x12T\n\x0bSetForecast\x12!.valleyfill.v1.SetForecastRequest\x1a\".valleyfill.v1.SetForecastResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#valleyfill_protos/v1/operator.proto\x12\rvalleyfill.v1\"\x12\n\x10GetStatusRequest\"\xcf\x04\n\x06Status\x12\x0c\n\x04live\x18\x01 \x01(\x08\x12\r\n\x05phase\x18\x02 \x01(\t\x12\x10\n\x08gateways\x18\x03 \x01(\r\x12+\n\x03\x65vs\x18\x04 \x03(\x0b\x32\x1e.valleyfill.v1.Status.EvsEntry\x12\x16\n\x0eunacknowledged\x18\x05 \x01(\r\x12\x1a\n\x12unacknowledged_ids\x18\x06 \x03(\t\x12\r\n\x05round\x18\x07 \x01(\r\x12\x0f\n\x07peak_kw\x18\x08 \x01(\x01\x12\x16\n\tobjective\x18\t \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0blower_bound\x18\n \x01(\x01H\x01\x88\x01\x01\x12\x1a\n\rcertified_gap\x18\x0b \x01(\x01H\x02\x88\x01\x01\x12\x10\n\x08warnings\x18\x0c \x03(\t\x12\x1a\n\rcurtailed_evs\x18\r \x01(\rH\x03\x88\x01\x01\x12\x18\n\x0blacking_kwh\x18\x0e \x01(\x01H\x04\x88\x01\x01\x12,\n\x08\x63ircuits\x18\x0f \x03(\x0b\x32\x1a.valleyfill.v1.CircuitLoad\x12&\n\theld_back\x18\x10 \x03(\x0b\x32\x13.valleyfill.v1.Hold\x12+\n\x06meters\x18\x11 \x03(\x0b\x32\x1b.valleyfill.v1.MeterReading\x1a*\n\x08\x45vsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\r:\x02\x38\x01\x42\x0c\n\n_objectiveB\x0e\n\x0c_lower_boundB\x10\n\x0e_certified_gapB\x10\n\x0e_curtailed_evsB\x0e\n\x0c_lacking_kwh\"\x9d\x02\n\x0cMeterReading\x12\x0f\n\x07\x63ircuit\x18\x01 \x01(\t\x12\r\n\x05stale\x18\x02 \x01(\x08\x12\x17\n\nreading_kw\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x11\n\tphases_kw\x18\x04 \x03(\x01\x12\x12\n\x05\x61ge_s\x18\x05 \x01(\x01H\x01\x88\x01\x01\x12\x14\n\x07\x62\x61se_kw\x18\x06 \x01(\x01H\x02\x88\x01\x01\x12\x18\n\x0b\x66orecast_kw\x18\x07 \x01(\x01H\x03\x88\x01\x01\x12\x15\n\x08\x65rror_kw\x18\x08 \x01(\x01H\x04\x88\x01\x01\x12\x16\n\tmargin_kw\x18\t \x01(\x01H\x05\x88\x01\x01\x42\r\n\x0b_reading_kwB\x08\n\x06_age_sB\n\n\x08_base_kwB\x0e\n\x0c_forecast_kwB\x0b\n\t_error_kwB\x0c\n\n_margin_kw\"\x8d\x01\n\x0b\x43ircuitLoad\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x13\n\x06parent\x18\x02 \x01(\tH\x00\x88\x01\x01\x12\x10\n\x03use\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12\x10\n\x08held_evs\x18\x04 \x01(\r\x12$\n\x06gauges\x18\x05 \x03(\x0b\x32\x14.valleyfill.v1.GaugeB\t\n\x07_parentB\x06\n\x04_use\"d\n\x05Gauge\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04unit\x18\x02 \x01(\t\x12\x13\n\x06rating\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x0c\n\x04peak\x18\x04 \x01(\x01\x12\x11\n\tbase_peak\x18\x05 \x01(\x01\x42\t\n\x07_rating\"5\n\x04Hold\x12\r\n\x05\x65v_id\x18\x01 \x01(\t\x12\x0f\n\x07\x63ircuit\x18\x02 \x01(\t\x12\r\n\x05gauge\x18\x03 \x01(\t\"\xad\x01\n\x12SetForecastRequest\x12#\n\x04\x62\x61se\x18\x01 \x01(\x0b\x32\x15.valleyfill.v1.Series\x12$\n\x05limit\x18\x02 \x01(\x0b\x32\x15.valleyfill.v1.Series\x12%\n\x06target\x18\x03 \x01(\x0b\x32\x15.valleyfill.v1.Series\x12%\n\x06prices\x18\x04 \x01(\x0b\x32\x15.valleyfill.v1.Series\"[\n\x06Series\x12\x0f\n\x07start_s\x18\x01 \x01(\x01\x12\x0e\n\x06step_s\x18\x02 \x01(\x01\x12\x0e\n\x06values\x18\x03 \x03(\x01\x12\x14\n\x07until_s\x18\x04 \x01(\x01H\x00\x88\x01\x01\x42\n\n\x08_until_s\"\x15\n\x13SetForecastResponse2\xa5\x01\n\x08Operator\x12\x43\n\tGetStatus\x12\x1f.valleyfill.v1.GetStatusRequest\x1a\x15.valleyfill.v1.Status\x12T\n\x0bSetForecast\x12!.valleyfill.v1.SetForecastRequest\x1a\".valleyfill.v1.SetForecastResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,21 +36,23 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETSTATUSREQUEST']._serialized_start=54
   _globals['_GETSTATUSREQUEST']._serialized_end=72
   _globals['_STATUS']._serialized_start=75
-  _globals['_STATUS']._serialized_end=621
-  _globals['_STATUS_EVSENTRY']._serialized_start=497
-  _globals['_STATUS_EVSENTRY']._serialized_end=539
-  _globals['_CIRCUITLOAD']._serialized_start=624
-  _globals['_CIRCUITLOAD']._serialized_end=765
-  _globals['_GAUGE']._serialized_start=767
-  _globals['_GAUGE']._serialized_end=867
-  _globals['_HOLD']._serialized_start=869
-  _globals['_HOLD']._serialized_end=922
-  _globals['_SETFORECASTREQUEST']._serialized_start=925
-  _globals['_SETFORECASTREQUEST']._serialized_end=1098
-  _globals['_SERIES']._serialized_start=1100
-  _globals['_SERIES']._serialized_end=1191
-  _globals['_SETFORECASTRESPONSE']._serialized_start=1193
-  _globals['_SETFORECASTRESPONSE']._serialized_end=1214
-  _globals['_OPERATOR']._serialized_start=1217
-  _globals['_OPERATOR']._serialized_end=1382
+  _globals['_STATUS']._serialized_end=666
+  _globals['_STATUS_EVSENTRY']._serialized_start=542
+  _globals['_STATUS_EVSENTRY']._serialized_end=584
+  _globals['_METERREADING']._serialized_start=669
+  _globals['_METERREADING']._serialized_end=954
+  _globals['_CIRCUITLOAD']._serialized_start=957
+  _globals['_CIRCUITLOAD']._serialized_end=1098
+  _globals['_GAUGE']._serialized_start=1100
+  _globals['_GAUGE']._serialized_end=1200
+  _globals['_HOLD']._serialized_start=1202
+  _globals['_HOLD']._serialized_end=1255
+  _globals['_SETFORECASTREQUEST']._serialized_start=1258
+  _globals['_SETFORECASTREQUEST']._serialized_end=1431
+  _globals['_SERIES']._serialized_start=1433
+  _globals['_SERIES']._serialized_end=1524
+  _globals['_SETFORECASTRESPONSE']._serialized_start=1526
+  _globals['_SETFORECASTRESPONSE']._serialized_end=1547
+  _globals['_OPERATOR']._serialized_start=1550
+  _globals['_OPERATOR']._serialized_end=1715
 # @@protoc_insertion_point(module_scope)

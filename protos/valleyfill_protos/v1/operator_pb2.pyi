@@ -77,6 +77,7 @@ class Status(_message.Message):
     LACKING_KWH_FIELD_NUMBER: _builtins.int
     CIRCUITS_FIELD_NUMBER: _builtins.int
     HELD_BACK_FIELD_NUMBER: _builtins.int
+    METERS_FIELD_NUMBER: _builtins.int
     live: _builtins.bool
     """Whether it runs round the clock, or plans one fixed horizon."""
     phase: _builtins.str
@@ -121,6 +122,10 @@ class Status(_message.Message):
     def held_back(self) -> _containers.RepeatedCompositeFieldContainer[Global___Hold]:
         """On a network: up to 100 of the curtailed and unplaced EVs."""
 
+    @_builtins.property
+    def meters(self) -> _containers.RepeatedCompositeFieldContainer[Global___MeterReading]:
+        """The live meters, with that of the whole site first. Empty without any."""
+
     def __init__(
         self,
         *,
@@ -140,10 +145,11 @@ class Status(_message.Message):
         lacking_kwh: _builtins.float | None = ...,
         circuits: _abc.Iterable[Global___CircuitLoad] | None = ...,
         held_back: _abc.Iterable[Global___Hold] | None = ...,
+        meters: _abc.Iterable[Global___MeterReading] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap", "_curtailed_evs", b"_curtailed_evs", "_lacking_kwh", b"_lacking_kwh", "_lower_bound", b"_lower_bound", "_objective", b"_objective", "certified_gap", b"certified_gap", "curtailed_evs", b"curtailed_evs", "lacking_kwh", b"lacking_kwh", "lower_bound", b"lower_bound", "objective", b"objective"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap", "_curtailed_evs", b"_curtailed_evs", "_lacking_kwh", b"_lacking_kwh", "_lower_bound", b"_lower_bound", "_objective", b"_objective", "certified_gap", b"certified_gap", "circuits", b"circuits", "curtailed_evs", b"curtailed_evs", "evs", b"evs", "gateways", b"gateways", "held_back", b"held_back", "lacking_kwh", b"lacking_kwh", "live", b"live", "lower_bound", b"lower_bound", "objective", b"objective", "peak_kw", b"peak_kw", "phase", b"phase", "round", b"round", "unacknowledged", b"unacknowledged", "unacknowledged_ids", b"unacknowledged_ids", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap", "_curtailed_evs", b"_curtailed_evs", "_lacking_kwh", b"_lacking_kwh", "_lower_bound", b"_lower_bound", "_objective", b"_objective", "certified_gap", b"certified_gap", "circuits", b"circuits", "curtailed_evs", b"curtailed_evs", "evs", b"evs", "gateways", b"gateways", "held_back", b"held_back", "lacking_kwh", b"lacking_kwh", "live", b"live", "lower_bound", b"lower_bound", "meters", b"meters", "objective", b"objective", "peak_kw", b"peak_kw", "phase", b"phase", "round", b"round", "unacknowledged", b"unacknowledged", "unacknowledged_ids", b"unacknowledged_ids", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__certified_gap: _TypeAlias = _typing.Literal["certified_gap"]  # noqa: Y015
     _WhichOneofArgType__certified_gap: _TypeAlias = _typing.Literal["_certified_gap", b"_certified_gap"]  # noqa: Y015
@@ -167,6 +173,85 @@ class Status(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__objective) -> _WhichOneofReturnType__objective | None: ...
 
 Global___Status: _TypeAlias = Status  # noqa: Y015
+
+@_typing.final
+class MeterReading(_message.Message):
+    """What a live meter shows. A figure that is not known is absent."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CIRCUIT_FIELD_NUMBER: _builtins.int
+    STALE_FIELD_NUMBER: _builtins.int
+    READING_KW_FIELD_NUMBER: _builtins.int
+    PHASES_KW_FIELD_NUMBER: _builtins.int
+    AGE_S_FIELD_NUMBER: _builtins.int
+    BASE_KW_FIELD_NUMBER: _builtins.int
+    FORECAST_KW_FIELD_NUMBER: _builtins.int
+    ERROR_KW_FIELD_NUMBER: _builtins.int
+    MARGIN_KW_FIELD_NUMBER: _builtins.int
+    circuit: _builtins.str
+    """As in the network file. Empty for the meter of the whole site."""
+    stale: _builtins.bool
+    """Whether the plans have to do without it."""
+    reading_kw: _builtins.float
+    """The newest reading, EVs included, whether or not it is believed. Feed-in is negative."""
+    age_s: _builtins.float
+    """How old that reading is."""
+    base_kw: _builtins.float
+    """The reading that is believed, less what the EVs draw. Absent while it is stale."""
+    forecast_kw: _builtins.float
+    """The base load that the forecast alone has for now."""
+    error_kw: _builtins.float
+    """base_kw - forecast_kw."""
+    margin_kw: _builtins.float
+    """What the plans keep free in later hours, for the forecast's errors."""
+    @_builtins.property
+    def phases_kw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """That reading on L1, L2 and L3. Empty for a meter of the total."""
+
+    def __init__(
+        self,
+        *,
+        circuit: _builtins.str = ...,
+        stale: _builtins.bool = ...,
+        reading_kw: _builtins.float | None = ...,
+        phases_kw: _abc.Iterable[_builtins.float] | None = ...,
+        age_s: _builtins.float | None = ...,
+        base_kw: _builtins.float | None = ...,
+        forecast_kw: _builtins.float | None = ...,
+        error_kw: _builtins.float | None = ...,
+        margin_kw: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_age_s", b"_age_s", "_base_kw", b"_base_kw", "_error_kw", b"_error_kw", "_forecast_kw", b"_forecast_kw", "_margin_kw", b"_margin_kw", "_reading_kw", b"_reading_kw", "age_s", b"age_s", "base_kw", b"base_kw", "error_kw", b"error_kw", "forecast_kw", b"forecast_kw", "margin_kw", b"margin_kw", "reading_kw", b"reading_kw"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_age_s", b"_age_s", "_base_kw", b"_base_kw", "_error_kw", b"_error_kw", "_forecast_kw", b"_forecast_kw", "_margin_kw", b"_margin_kw", "_reading_kw", b"_reading_kw", "age_s", b"age_s", "base_kw", b"base_kw", "circuit", b"circuit", "error_kw", b"error_kw", "forecast_kw", b"forecast_kw", "margin_kw", b"margin_kw", "phases_kw", b"phases_kw", "reading_kw", b"reading_kw", "stale", b"stale"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__age_s: _TypeAlias = _typing.Literal["age_s"]  # noqa: Y015
+    _WhichOneofArgType__age_s: _TypeAlias = _typing.Literal["_age_s", b"_age_s"]  # noqa: Y015
+    _WhichOneofReturnType__base_kw: _TypeAlias = _typing.Literal["base_kw"]  # noqa: Y015
+    _WhichOneofArgType__base_kw: _TypeAlias = _typing.Literal["_base_kw", b"_base_kw"]  # noqa: Y015
+    _WhichOneofReturnType__error_kw: _TypeAlias = _typing.Literal["error_kw"]  # noqa: Y015
+    _WhichOneofArgType__error_kw: _TypeAlias = _typing.Literal["_error_kw", b"_error_kw"]  # noqa: Y015
+    _WhichOneofReturnType__forecast_kw: _TypeAlias = _typing.Literal["forecast_kw"]  # noqa: Y015
+    _WhichOneofArgType__forecast_kw: _TypeAlias = _typing.Literal["_forecast_kw", b"_forecast_kw"]  # noqa: Y015
+    _WhichOneofReturnType__margin_kw: _TypeAlias = _typing.Literal["margin_kw"]  # noqa: Y015
+    _WhichOneofArgType__margin_kw: _TypeAlias = _typing.Literal["_margin_kw", b"_margin_kw"]  # noqa: Y015
+    _WhichOneofReturnType__reading_kw: _TypeAlias = _typing.Literal["reading_kw"]  # noqa: Y015
+    _WhichOneofArgType__reading_kw: _TypeAlias = _typing.Literal["_reading_kw", b"_reading_kw"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__age_s) -> _WhichOneofReturnType__age_s | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__base_kw) -> _WhichOneofReturnType__base_kw | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__error_kw) -> _WhichOneofReturnType__error_kw | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__forecast_kw) -> _WhichOneofReturnType__forecast_kw | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__margin_kw) -> _WhichOneofReturnType__margin_kw | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__reading_kw) -> _WhichOneofReturnType__reading_kw | None: ...
+
+Global___MeterReading: _TypeAlias = MeterReading  # noqa: Y015
 
 @_typing.final
 class CircuitLoad(_message.Message):

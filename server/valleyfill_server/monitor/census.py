@@ -32,6 +32,9 @@ class Census:
         rows = 0 if self.outlook.limit_kw is None else 1
         self.overload_w = ledger.overload_w()[:, :rows].max(axis=1, initial=0)
         """Of the limit on the total, which is the first row."""
+        if (room_w := self.outlook.room_w()) is not None:  # A meter's margin is no overload.
+            margin_w = np.maximum(0, room_w - ledger.ratings.room_w[:, 0])
+            self.overload_w = np.maximum(0, self.overload_w - margin_w * bool(self.outlook.wary))
         self.survey = Survey(ledger) if self.outlook.network else None
         self.evs = dict.fromkeys(STATES, 0)
         self.curtailed: Curtailed | None = None

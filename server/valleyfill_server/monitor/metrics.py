@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.monitor.loading import TOTAL
+from valleyfill_server.monitor.meters import MeterReading
 from valleyfill_server.monitor.status import Status
 from valleyfill_server.monitor.survey import Survey
 
@@ -87,6 +88,25 @@ def _gauges(status: Status) -> Iterator[Metric]:
             yield GaugeMetricFamily(f"valleyfill_{name}", text, value)
     if status.survey:
         yield from _circuits(status.survey)
+    yield from _meters(status.meters)
+
+
+def _meters(meters: list[MeterReading]) -> Iterator[Metric]:
+    for name, field, text in (
+        ("reading_kw", "reading_kw", "The newest reading, EVs included."),
+        ("age_seconds", "age_s", "How old that is."),
+        ("stale", "stale", "1 while the meter is stale."),
+        ("base_kw", "base_kw", "The reading less what the EVs draw."),
+        ("forecast_kw", "forecast_kw", "The base load that was forecast for now."),
+        ("forecast_error_kw", "error_kw", "How far the base load is above its forecast."),
+        ("margin_kw", "margin_kw", "What later hours keep free for the forecast's errors."),
+    ):
+        family = GaugeMetricFamily(f"valleyfill_meter_{name}", text, labels=["circuit"])
+        for meter in meters:
+            if (value := getattr(meter, field)) is not None:
+                family.add_metric([meter.circuit], value)
+        if family.samples:
+            yield family
 
 
 def _circuits(survey: Survey) -> Iterator[Metric]:

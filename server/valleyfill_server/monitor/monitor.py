@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 
 from valleyfill_server.driver import Driver
+from valleyfill_server.monitor import meters
 from valleyfill_server.monitor.census import Census
 from valleyfill_server.monitor.status import NO_LIMIT, Status, fault_topic, status_of
 
@@ -51,9 +52,14 @@ class Monitor:
         for topic, text in warnings.items():
             if topic not in self._logged and topic not in logged_by_driver:
                 log.warning("%s", text, extra={"fields": {"warning": topic}})
+        returns = {
+            meters.topic(meter.circuit): f"{meters.title(meter.circuit)} gives readings again"
+            for meter in status.meters
+        }
         for topic, text in self._logged.items():
             if topic not in warnings:
-                log.info("cleared: %s", text, extra={"fields": {"cleared": topic}})
+                news = returns.get(topic, text)
+                log.info("cleared: %s", news, extra={"fields": {"cleared": topic}})
         self._logged = warnings
 
     async def keep_logging(self) -> None:

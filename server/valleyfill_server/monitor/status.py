@@ -16,6 +16,7 @@ from valleyfill_server.machine.timekeeper import AGREE_S
 from valleyfill_server.machine.transformer import Transformer
 from valleyfill_server.monitor.census import Census, Curtailed
 from valleyfill_server.monitor.loading import vagueness
+from valleyfill_server.monitor.meters import MeterReading, readings, staleness
 from valleyfill_server.monitor.survey import Survey
 
 MOST_IDS = 100
@@ -38,6 +39,7 @@ class Status:
     curtailed: Curtailed | None
     survey: Survey | None
     """None without a network."""
+    meters: list[MeterReading]
     unacknowledged: int
     unacknowledged_ids: list[str]
     round: int
@@ -67,6 +69,7 @@ def status_of(driver: Driver, census: Census) -> Status:
     gap = relative_gap(outcome.objective, outcome.lower_bound) if outcome else None
     negotiation = next(iter(transformer.agenda.under_way), None)
     faults = {fault_topic(where): fault for where, fault in driver.faults.items()}
+    stale = dict(staleness(transformer.meters, transformer.outlook.most_ev_kw))
     return Status(
         live=transformer.settings.live,
         phase=_phase(transformer),
@@ -78,6 +81,7 @@ def status_of(driver: Driver, census: Census) -> Status:
         evs=census.evs,
         curtailed=census.curtailed,
         survey=census.survey,
+        meters=readings(transformer.meters, driver.clock()),
         unacknowledged=len(roster.unacknowledged),
         unacknowledged_ids=sorted(islice(roster.unacknowledged, MOST_IDS)),
         round=negotiation.round.number if negotiation else last_round,
@@ -85,7 +89,7 @@ def status_of(driver: Driver, census: Census) -> Status:
         lower_bound=outcome.lower_bound if outcome else None,
         certified_gap=gap if forecast.is_flattening() else None,
         limit=_limit(forecast, driver.clock()),
-        warnings=faults | dict([*_warnings(census, forecast.zone), *_doubts(transformer)]),
+        warnings=faults | stale | dict([*_warnings(census, forecast.zone), *_doubts(transformer)]),
     )
 
 

@@ -14,6 +14,8 @@ from aiohttp.typedefs import Handler
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
 from valleyfill_protos.transport import is_loopback
+from valleyfill_server.machine.metering.meters import Meters
+from valleyfill_server.monitor import meters
 from valleyfill_server.monitor.loading import urgency
 from valleyfill_server.monitor.metrics import Metrics
 from valleyfill_server.monitor.monitor import Monitor
@@ -53,8 +55,11 @@ async def listen_http(
 
     async def picture(request: web.Request) -> web.Response:
         shown = _picture(status := await monitor.status())
+        circuit = request.query.get("circuit", "")
         if status.survey:
-            shown["network"] = _network(status.survey, request.query.get("circuit", ""))
+            shown["network"] = _network(status.survey, circuit)
+        if status.meters:
+            shown["metering"] = _metering(status, monitor.driver.transformer.meters, circuit)
         return web.json_response(shown, headers=_HEADERS)
 
     app = web.Application(middlewares=[_loopback_names_only] if is_loopback(address) else [])
@@ -133,14 +138,31 @@ def _network(survey: Survey, chosen: str) -> dict[str, object]:
     return {"circuits": survey.circuits, "chosen": chosen, "gauges": loads}
 
 
-@lru_cache(maxsize=1)
+def _metering(status: Status, kept: Meters, chosen: str) -> dict[str, object]:
+    """Every meter's figures, and the last hours of one: the chosen circuit's, or the first."""
+    shown = next((meter for meter in status.meters if meter.circuit == chosen), status.meters[0])
+    past = meters.past(kept.by_circuit[shown.circuit].history, shown, status.now_s)
+    wary = status.outlook.wary
+    margin_kw = wary.base_kw - status.outlook.base_kw if wary else None
+    return {
+        "meters": [meter._asdict() for meter in status.meters],
+        "shown": shown.circuit,
+        "slot_s": past.grid.slot_s,
+        "edges": _edges(past.grid, status.zone),
+        "measured_kw": _rounded(past.measured_kw),
+        "forecast_kw": _rounded(past.forecast_kw),
+        "margin_kw": _rounded(margin_kw),
+    }
+
+
+@lru_cache(maxsize=2)
 def _edges(grid: Grid, zone: tzinfo) -> list[str]:
     """As the transformer's clocks show them, whatever the browser's zone."""
     return [f"{datetime.fromtimestamp(time_s, zone):%a %H:%M}" for time_s in grid.edges_s()]
 
 
 def _rounded(power_kw: Floats | None) -> list[float | None] | None:
-    """A slot without a limit has none."""
+    """A slot without a limit, or without a reading, has none."""
     if power_kw is None:
         return None
     return [value if math.isfinite(value) else None for value in power_kw.round(3).tolist()]

@@ -51,6 +51,7 @@ class Operator(OperatorServicer):
             lacking_kwh=lacking_kwh,
             circuits=[pb.CircuitLoad(**each) for each in (survey.circuits if survey else ())],
             held_back=[pb.Hold(**each) for each in (survey.held_back if survey else ())],
+            meters=[pb.MeterReading(**meter._asdict()) for meter in status.meters],
         )
 
     async def SetForecast(

@@ -32,6 +32,7 @@ class Meter:
         """What the present slot is planned with."""
         self.expected_kw = math.nan
         """What the forecast alone has for the present slot."""
+        self.margin_kw = 0.0
         self.is_saved = True
         self._uptake: Uptake | None = None
         self._recent: deque[tuple[float, Floats]] = deque()
@@ -52,7 +53,10 @@ class Meter:
         """A reading that is believed, and what the cars' plans have of it."""
         if self._uptake is None or self._uptake.drawn_kw.shape != reading_kw.shape:
             self._uptake = Uptake(reading_kw, planned_kw, now_s)
-        self._uptake.follow(reading_kw, planned_kw, now_s)
+        bases_kw = [kw for _, kw in self._recent] + [self.base_kw]
+        known_kw = [kw for kw in bases_kw if kw is not None and kw.shape == reading_kw.shape]
+        held_kw = np.max(known_kw or [reading_kw - planned_kw], axis=0)
+        self._uptake.follow(reading_kw, planned_kw, held_kw, now_s)
         self.take_base(reading_kw - self._uptake.drawn_kw, now_s)
 
     def take_base(self, base_kw: Floats, now_s: float) -> None:
@@ -89,7 +93,8 @@ class Meter:
         return -1 if falls else 1
 
     def lapse(self) -> None:
-        """It has gone stale. What it last showed stays held, and is not learned from."""
+        """It is stale, or was wrong. What it last showed stays held, and is not learned from."""
+        self.readings.forget()
         self._recent.clear()
         self.base_kw = self._uptake = self._bin = None
 
@@ -110,6 +115,7 @@ class Meter:
         """
         held_kw, history = self.held_kw, self.history
         if held_kw is None or history is None:
+            self.expected_kw = math.nan if given_kw is None else float(given_kw[0].sum())
             return None if given_kw is None else (given_kw, given_kw)
         margin_kw = history.margin_kw()
         if given_kw is None:
@@ -118,7 +124,8 @@ class Meter:
             margin_kw = FIRST_MARGIN * abs(held_kw.sum()) if margin_kw is None else margin_kw
         else:
             forecast_kw = given_kw if len(held_kw) == 3 else given_kw.sum(axis=1, keepdims=True)
-        self.expected_kw, each_kw = float(forecast_kw[0].sum()), (margin_kw or 0) / len(held_kw)
+        self.expected_kw, self.margin_kw = float(forecast_kw[0].sum()), float(margin_kw or 0)
+        each_kw = self.margin_kw / len(held_kw)
         if is_stale:
             return forecast_kw, np.maximum(held_kw, forecast_kw + each_kw)
         ahead_s = np.maximum(0, np.arange(grid.slots) - 1)[:, None] * grid.slot_s

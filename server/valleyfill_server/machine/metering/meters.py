@@ -21,6 +21,8 @@ ROOT = ""
 """Stands for the root circuit, whatever its name, and for a site without a network."""
 FIRST_READING_S = 10.0
 """At the start, plans wait so long for a first reading."""
+EARLY_S = 5.0
+"""A car may rise so long before its plan does, as no two clocks agree."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Meters:
     @property
     def are_awaited(self) -> bool:
         return any(
-            meter.readings.raw_kw is None and name not in self.stale
+            meter.base_kw is None and name not in self.stale
             for name, meter in self.by_circuit.items()
         )
 
@@ -73,10 +75,10 @@ class Meters:
         if reading_kw.shape not in ((1,), (3,)) or not (np.abs(reading_kw) < MAX_VALUE).all():
             raise ValueError(f"{list(kw)} is no reading")
         if meter := self.by_circuit.get(name):
-            if name in self.stale:
-                meter.readings.believed_kw = None
-            believed_kw = meter.readings.add(reading_kw, now_s)
-            meter.take(believed_kw, _planned_kw(name, len(kw), evs, ledger, now_s), now_s)
+            if meter.readings.is_belied_by(reading_kw):
+                meter.lapse()
+            if (believed_kw := meter.readings.add(reading_kw, now_s)) is not None:
+                meter.take(believed_kw, _planned_kw(name, len(kw), evs, ledger, now_s), now_s)
 
     def read_base(self, name: str, kw: Sequence[float], now_s: float) -> None:
         """The base load alone, at a slot's start. It is exact, and holds for the slot."""
@@ -102,7 +104,8 @@ class Meters:
                     reading_kw, _planned_kw(name, len(reading_kw), evs, ledger, now_s), now_s
                 )
             news.add(meter.hold(now_s))
-            if (now_s >= self._stale_s(name)) != (name in self.stale):
+            is_doubted = name in self.stale and meter.base_kw is None
+            if (is_doubted or now_s >= self._stale_s(name)) != (name in self.stale):
                 self.stale ^= {name}
                 news.add(-1)
                 if name in self.stale:
@@ -176,7 +179,14 @@ class Meters:
 def _planned_kw(
     name: str, lines: int, evs: Iterable[EvRecord], ledger: Ledger, now_s: float
 ) -> Floats:
-    """What the EVs below a meter should be drawing. One on unknown phases is spread evenly."""
+    """What the EVs below a meter should be drawing, or are about to."""
+    evs = list(evs)
+    now_kw, soon_kw = (_lines_kw(name, lines, evs, ledger, now_s + s) for s in (0, EARLY_S))
+    return np.maximum(now_kw, soon_kw)
+
+
+def _lines_kw(name: str, lines: int, evs: list[EvRecord], ledger: Ledger, now_s: float) -> Floats:
+    """An EV on unknown phases is spread evenly."""
     network, by_place = ledger.outlook.network, defaultdict[Place, float](float)
     for ev in evs:
         if watts := footprint.power_w(ev.declared, ledger.outlook.grid.slot_s, now_s):

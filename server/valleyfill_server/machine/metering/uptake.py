@@ -5,6 +5,8 @@ be cut again. One that takes less would look like free room, and be offered more
 plan counts only as far as the reading has moved with it.
 """
 
+from collections import deque
+
 import numpy as np
 
 from valleyfill_core.arrays import Floats
@@ -17,19 +19,27 @@ HALF_LIFE_S = 900.0
 
 class Uptake:
     def __init__(self, reading_kw: Floats, planned_kw: Floats, now_s: float) -> None:
-        self.drawn_kw = self._planned_kw = self._then_drawn_kw = planned_kw
-        self._reading_kw = self._then_reading_kw = reading_kw
-        self.changed_s = self.seen_s = now_s
+        self.drawn_kw = self._planned_kw = planned_kw
+        self._base_kw = self._then_base_kw = reading_kw - planned_kw
+        self._earlier: deque[tuple[float, Floats]] = deque()
+        """What the plans had within `FOLLOW_S`, each with the time at which that ended."""
+        self._seen_s = now_s
 
-    def follow(self, reading_kw: Floats, planned_kw: Floats, now_s: float) -> None:
+    def follow(self, reading_kw: Floats, planned_kw: Floats, held_kw: Floats, now_s: float) -> None:
+        """`held_kw` is the highest base load of late."""
         if not np.array_equal(planned_kw, self._planned_kw):
-            self._then_drawn_kw, self._then_reading_kw = self.drawn_kw, self._reading_kw
-            self.changed_s = now_s if (planned_kw < self._planned_kw).any() else self.changed_s
+            self._earlier.append((now_s, self._planned_kw))
+            # A car that is full, or unplugged, has come down before its plan does.
+            self._then_base_kw = np.where(planned_kw < self._planned_kw, held_kw, self._base_kw)
+        while self._earlier and now_s >= self._earlier[0][0] + FOLLOW_S:
+            self._earlier.popleft()
         ends_kw = self.drawn_kw, planned_kw
-        moved_kw = self._then_drawn_kw + reading_kw - self._then_reading_kw
-        drawn_kw = moved_kw.clip(np.minimum(*ends_kw), np.maximum(*ends_kw))
-        if now_s >= self.changed_s + FOLLOW_S:
-            drawn_kw = np.minimum(drawn_kw, planned_kw)
-        forgiven = 1 - 0.5 ** ((now_s - self.seen_s) / HALF_LIFE_S)
+        drawn_kw = (reading_kw - self._then_base_kw).clip(
+            np.minimum(*ends_kw), np.maximum(*ends_kw)
+        )
+        most_kw = np.max([planned_kw, *(kw for _, kw in self._earlier)], axis=0)
+        drawn_kw = np.minimum(drawn_kw, most_kw)
+        forgiven = 1 - 0.5 ** ((now_s - self._seen_s) / HALF_LIFE_S)
         self.drawn_kw = drawn_kw + forgiven * np.maximum(0, planned_kw - drawn_kw)
-        self._reading_kw, self._planned_kw, self.seen_s = reading_kw, planned_kw, now_s
+        self._base_kw, self._planned_kw = reading_kw - self.drawn_kw, planned_kw
+        self._seen_s = now_s

@@ -112,14 +112,46 @@ const LIMIT = { color: colour("red"), dash: "dash" };
 
 function drawLoad(status) {
   const { base_kw, total_kw, limit_kw, target_kw } = status;
+  const margin_kw = status.metering?.margin_kw;
   return draw("load", "kW", status, [
     ["Base load", base_kw, ...BASE],
     ["With EVs", total_kw, { color: colour("teal"), width: 2 }, {
       fill: "tonexty",
       fillcolor: "rgba(11, 133, 119, 0.35)",
     }],
+    margin_kw?.some(Boolean) && [
+      "Base load and margin",
+      base_kw.map((base, slot) => base + margin_kw[slot]),
+      { color: colour("grey"), dash: "dot", width: 1 },
+    ],
     target_kw && ["Target", target_kw, { color: colour("blue"), dash: "dot" }],
     limit_kw && ["Limit", limit_kw, LIMIT],
+  ]);
+}
+
+const meterName = (circuit) => (circuit ? `Meter of \u2068${circuit}\u2069` : "Meter of the site");
+
+function meterWords({ circuit, stale, reading_kw, age_s, base_kw, error_kw, margin_kw }) {
+  if (reading_kw === null) return `${meterName(circuit)}: no reading yet`;
+  const side = error_kw < 0 ? "below" : "above";
+  const parts = [
+    `${kw(reading_kw)}, ${number(Math.round(age_s))}\u00a0s ago`,
+    stale && "stale",
+    error_kw !== null && `base load ${kw(base_kw)}, ${kw(Math.abs(error_kw))} ${side} forecast`,
+    `margin ${kw(margin_kw)}`,
+  ];
+  return `${meterName(circuit)}: ${parts.filter(Boolean).join(" · ")}`;
+}
+
+async function showMeters({ metering }) {
+  byId("metering").hidden = !metering;
+  if (!metering) return;
+  const item = (meter) => Object.assign(element("li", meterWords(meter)), { className: meter.stale ? "stale" : "" });
+  byId("meters").replaceChildren(...metering.meters.map(item));
+  say("metered", metering.meters.length > 1 ? meterName(metering.shown) : "");
+  await draw("measured", "kW", metering, [
+    ["Measured base load", metering.measured_kw, { color: colour("ink"), width: 2 }],
+    ["Forecast", metering.forecast_kw, { color: colour("blue"), dash: "dot" }],
   ]);
 }
 
@@ -242,6 +274,7 @@ async function show(status) {
   showGap(status);
   showWarnings(status);
   await drawLoad(status);
+  await showMeters(status);
   await showNetwork(status);
 }
 
