@@ -18,6 +18,9 @@ from valleyfill_core.arrays import Bools, Floats
 from valleyfill_core.transformer.book import Book
 from valleyfill_core.transformer.surcharge import Surcharge
 
+EVERY_ROUND = 30
+"""After so many rounds, the slots that are full hardly change."""
+
 
 class Ceiling:
     def __init__(self, book: Book) -> None:
@@ -33,12 +36,14 @@ class Ceiling:
             return None
         if headroom_w.min() >= 0 and book.energies(book.plans).sum() > (1 - 1e-6) * self.energy:
             return None
+        self._asked += 1
+        if self._asked > EVERY_ROUND and self._asked % 7:
+            return None
         weights, room_w = book.limits.weights, book.limits.room_w
         shares = (
             headroom_w
             < book.throttle.least_w.sum() / max(1, len(book.starts)) * weights.max(axis=0)
         ) * 1.0
-        self._asked += 1
         if surcharge and surcharge.worth_w and self._asked % 2:
             shares *= (surcharge.prices_w >= surcharge.worth_w) | (room_w == 0)
         if weights.shape != (1, 1) or weights[0, 0] != 1:
