@@ -17,7 +17,7 @@ UNITS = "W", "kW", "A"
 WITHHELD = "withheld:withheld@"
 """Marks a stored URL that has lost its password or query."""
 
-_ESCAPES = "in a password, write / ? # as %2F %3F %23, and after the host write @ as %40"
+_ESCAPES = "in a password, percent-encode / ? # [ ], as in %2F; after the host, write @ as %40"
 _TOML_TEXT = re.compile(
     r"#.*"
     r'|"""(?s:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\])*"'
@@ -31,7 +31,7 @@ class Meter:
     url: SplitResult = field(repr=False)
     unit: str
     fields: tuple[str, ...]
-    """None for a bare number, one for the total, or three for the phases."""
+    """Empty for a bare number, one for the total, or three for the phases."""
 
     @property
     def is_mqtt(self) -> bool:

@@ -48,7 +48,7 @@ def test_a_missing_voltage_is_warned_of(put):
 
 WRONG = [
     (SITE + "amp = 1", 'unknown key circuits.garage.amp; did you mean "amps"?'),
-    (SITE + 'meter = "x"', "unknown key circuits.garage.meter"),
+    (SITE + 'colour = "x"', "unknown key circuits.garage.colour"),
     ("[circuit.a]", 'unknown key circuit; did you mean "circuits"?'),
     (SITE + "amps = 2", "line 7"),
     ("", "no circuits"),

@@ -113,9 +113,9 @@ class Rig(AsyncExitStack):
         self.push_async_callback(process.kill)
         return process
 
-    async def command(self, *words, env=None):
-        """`env` is for the first release."""
-        before = _BRISK if words[0] == "serve" and env is None else ""
+    async def command(self, *words, env=None, before=""):
+        """`env` is for the first release. `before` is code that runs first."""
+        before += _BRISK if words[0] == "serve" and env is None else ""
         return await self.python(_LAUNCHER.format(before=before), "lead", *words, env=env)
 
     async def serve(self, *flags, env=None):

@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 QUIET_S = 600.0
 """A fault that comes back within this time is shown again, but not logged again."""
+LINGER_S = 10.0
+"""It is then shown until it has stayed away for so long."""
 
 
 class Feeds:
@@ -53,18 +55,17 @@ class Feeds:
 class _Feed:
     def __init__(self, driver: Driver, circuit: str, meter: Meter, trust: ssl.SSLContext) -> None:
         self._driver, self._circuit, self.meter = driver, circuit, meter
-        self._where = f"meter {circuit}".strip()
+        self._alarm = _Alarm(driver, f"meter {circuit}".strip())
         self._name = f"the meter{f' of {quote(circuit)}' if circuit else ''} at {meter}"
-        self._seen_s: dict[str, float] = {}
         self._task = asyncio.create_task(self._run(trust))
 
     def close(self) -> None:
         self._task.cancel()
-        self._show(None)
+        self._alarm.clear()
 
     async def _run(self, trust: ssl.SSLContext) -> None:
         if self.meter.is_withheld:
-            self._show(MeterFault("its password or query is not stored; mend the network file"))
+            self._alarm.show(f"{self._name}: its secrets are not stored; mend the network file")
             return
         # A server is spared the memory of a library that it does not use.
         if self.meter.is_mqtt:
@@ -74,7 +75,10 @@ class _Feed:
         log.info("following %s, in %s", self._name, self.meter.unit)
         async with aclosing(payloads(self.meter, trust)) as stream:
             async for news in stream:
-                self._show(self._read(news) if isinstance(news, bytes) else news)
+                if fault := self._read(news) if isinstance(news, bytes) else news:
+                    self._alarm.show(f"{self._name}: {fault}")
+                else:
+                    self._alarm.mend()
 
     def _read(self, payload: bytes) -> MeterFault | None:
         driver, network = self._driver, self._driver.transformer.forecast.network
@@ -86,10 +90,39 @@ class _Feed:
         driver.wake()
         return None
 
-    def _show(self, fault: MeterFault | None) -> None:
-        text = fault and f"{self._name}: {fault}"
-        if text:
-            if time.monotonic() < self._seen_s.get(text, -math.inf) + QUIET_S:
-                self._driver.faults[self._where] = text  # `set_fault` logs only a change.
-            self._seen_s[text] = time.monotonic()
-        self._driver.set_fault(self._where, text)
+
+class _Alarm:
+    """Shows a meter's fault. One that comes and goes must not flood the log."""
+
+    def __init__(self, driver: Driver, where: str) -> None:
+        self._driver, self._where = driver, where
+        self._seen_s: dict[str, float] = {}
+        self._has_come_back = False
+        self._clearing: asyncio.TimerHandle | None = None
+
+    def show(self, text: str) -> None:
+        self._stop_clearing()
+        faults, now_s = self._driver.faults, time.monotonic()
+        if faults.get(self._where) != text:
+            self._has_come_back = now_s < self._seen_s.get(text, -math.inf) + QUIET_S
+        self._seen_s[text] = now_s
+        if self._has_come_back:
+            faults[self._where] = text
+        else:
+            self._driver.set_fault(self._where, text)
+
+    def mend(self) -> None:
+        if not self._has_come_back:
+            self.clear()
+        elif not self._clearing:
+            self._clearing = asyncio.get_running_loop().call_later(LINGER_S, self.clear)
+
+    def clear(self) -> None:
+        self._stop_clearing()
+        self._has_come_back = False
+        self._driver.set_fault(self._where, None)
+
+    def _stop_clearing(self) -> None:
+        if self._clearing:
+            self._clearing.cancel()
+        self._clearing = None

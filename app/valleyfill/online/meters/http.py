@@ -26,6 +26,7 @@ async def payloads(meter: Meter, trust: ssl.SSLContext) -> AsyncGenerator[News, 
         connector=aiohttp.TCPConnector(ssl=trust, force_close=True),  # Devices have few sockets.
         headers={"Accept-Encoding": "identity", "Cache-Control": "no-cache", **_login(meter)},
         auto_decompress=False,
+        cookie_jar=aiohttp.DummyCookieJar(),
     ) as session:
         while True:
             next_s = loop.time() + POLL_S

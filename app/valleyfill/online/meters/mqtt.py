@@ -101,4 +101,4 @@ class _Subscriber:
     def _received(self, message: MQTTMessage) -> None:
         """A broker sets `retain` only on what it had kept from before the subscription."""
         old = MeterFault("it has sent only a retained message, which may be old and is not used")
-        self._post(old if message.retain else message.payload)
+        self._post(old if message.retain else bytes(message.payload))
