@@ -1,7 +1,9 @@
 """What the status, the log, the metrics and the page say of meters."""
 
 import logging
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -29,6 +31,9 @@ async def test_a_reading_is_given_with_its_age_and_the_error_of_the_forecast():
     lines = Metrics({}).render(status).decode().splitlines()
     assert 'valleyfill_meter_forecast_error_kw{circuit=""} 2.3' in lines
     assert 'valleyfill_meter_age_seconds{circuit=""} 2.0' in lines
+    manual = (Path(__file__).parents[3] / "docs/reference/server.md").read_text()
+    pattern = r"valleyfill_meter_\w+"
+    assert set(re.findall(pattern, "\n".join(lines))) == set(re.findall(pattern, manual))
     answer = Status(meters=[MeterReading(**meter._asdict())])
     assert _fields(answer)["meters"] == [meter._asdict()]
     words = "5.8 kW, 2 s ago; base load 3.5 kW, 2.3 above forecast; margin 0.0 kW"

@@ -82,7 +82,7 @@ async def test_they_follow_a_negotiation_and_are_all_in_the_manual():
     ours = [name for name in metrics if not name.startswith("process_")]
     names = {re.sub(r"(_bucket|_count|_sum|_created)?( .*)?$", "", name) for name in ours}
     assert not names & THROTTLED
-    assert names | THROTTLED == set(re.findall(r"`valleyfill_(?!circuit_)(\w+)", manual))
+    assert names | THROTTLED == set(re.findall(r"`valleyfill_(?!circuit_|meter_)(\w+)", manual))
 
 
 async def test_they_and_the_status_show_what_curtailed_evs_lack():

@@ -13,6 +13,8 @@ from valleyfill_core.arrays import Floats
 
 FOLLOW_S = 60.0
 """What a car draws above its plan for longer counts as base load."""
+REST, STILL = 0.25, 0.02
+"""So does this share of a cut at once, if the reading has come down the rest and stands still."""
 HALF_LIFE_S = 900.0
 """Of what it seems not to take. The homes may only have fallen as the car rose."""
 
@@ -38,7 +40,10 @@ class Uptake:
             np.minimum(*ends_kw), np.maximum(*ends_kw)
         )
         most_kw = np.max([planned_kw, *(kw for _, kw in self._earlier)], axis=0)
-        drawn_kw = np.minimum(drawn_kw, most_kw)
+        cut_kw = most_kw - planned_kw
+        is_down = (self.drawn_kw <= planned_kw + REST * cut_kw) & (planned_kw == self._planned_kw)
+        is_down &= self.drawn_kw - drawn_kw <= STILL * cut_kw
+        drawn_kw = np.minimum(drawn_kw, np.where(is_down, planned_kw, most_kw))
         forgiven = 1 - 0.5 ** ((now_s - self._seen_s) / HALF_LIFE_S)
         self.drawn_kw = drawn_kw + forgiven * np.maximum(0, planned_kw - drawn_kw)
         self._base_kw, self._planned_kw = reading_kw - self.drawn_kw, planned_kw
