@@ -8,6 +8,7 @@ import asyncio
 import shutil
 import tempfile
 from contextlib import closing
+from dataclasses import replace
 from datetime import timedelta, timezone
 from pathlib import Path
 from random import Random
@@ -23,6 +24,7 @@ from valleyfill_client.runtime import state_file
 from valleyfill_core.series import Daily, Series
 from valleyfill_server import store
 from valleyfill_server.machine.layers import Layer, Source
+from valleyfill_server.machine.metering.history import History
 from valleyfill_server.machine.state import NetworkFiles
 
 HERE = Path(__file__).parent
@@ -40,6 +42,14 @@ def network_files():
     garage = Layer(series([0, 24, 48], [1, 2]), Source("garage.csv"))
     phases = tuple(Layer(Daily.constant(kw), Source("base.csv")) for kw in (4, 5, 6))
     return NetworkFiles(text, {"garage.csv": (garage,)}, phases)
+
+
+def histories():
+    """Three phases with feed-in and a gap, and a total whose error is not known."""
+    site = History.empty(3).with_bin(int(at(17).timestamp()), np.array([1.5, -2, 3]), 0.25)
+    site = site.with_bin(int(at(17.5).timestamp()), np.array([4.0, 5, 6]), -1)
+    garage = History.empty(1).with_bin(int(at(18).timestamp()), np.array([7.0]), np.nan)
+    return {"": site, "garage": garage}
 
 
 def set_forecasts(driver):
@@ -96,6 +106,7 @@ async def write(store_path, state_path):
             await planned.plan()
             await until(driver, lambda: driver.transformer.timekeeper.dissent_s)
             await leave_an_offer_open(driver)
+        stored.save(replace(stored.load(), histories=histories()))
     # With the server away, a departure stays in the file.
     async with connect(address, state_file=state_path, clock=clock) as gateway:
         gateway.plug_in(request("left")).unplug()
