@@ -10,6 +10,7 @@ from valleyfill.processes import process
 
 def fault_of(seed):
     from tests.simulation import parts, rules
+    from tests.simulation.metered import MeteredWorld
     from tests.simulation.world import World
 
     logging.disable()
@@ -18,6 +19,10 @@ def fault_of(seed):
             World(seed, parts, rules, throttling=throttling, networked=networked).run()
         except Exception:
             return f"seed {seed}, {throttling=}, {networked=}: {traceback.format_exc(-1)}"
+    try:
+        MeteredWorld(seed).run()
+    except Exception:
+        return f"seed {seed}, with a meter: {traceback.format_exc(-1)}"
     return None
 
 

@@ -42,7 +42,9 @@ class Server:
             self.reloader = Reloader(sources, grid.rolled_to(self.clock()), state.forecasts)
             forecast = self.reloader.forecast
         forecast = replace(forecast, network=world.network)
-        self.transformer = Transformer(settings, grid, forecast, self.clock(), state=state)
+        self.transformer = Transformer(
+            settings, grid, forecast, self.clock(), state=state, metering=world.metering
+        )
 
     def clock(self):
         return self._world.now_s + self._ahead_s

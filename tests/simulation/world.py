@@ -69,6 +69,8 @@ class World:
     With `throttling`, most or all of the EVs are throttled. `networked` adds circuits.
     """
 
+    metering = None
+
     def __init__(self, seed, parts, rules=None, only=None, throttling=False, networked=False):
         self.random = random = Random(seed)
         self.parts, self.rules, self.exits = parts, rules, ExitStack()
