@@ -52,6 +52,8 @@ class Sources:
     slot_minutes: int = 15
     times: TimeOptions = field(default_factory=TimeOptions)
     base_options: BaseOptions = field(default_factory=BaseOptions)
+    price_options: BaseOptions = field(default_factory=BaseOptions)
+    fleet_zone: tzinfo | None = None
     fleet_options: FleetOptions = field(default_factory=FleetOptions)
     meter_options: MeterOptions = field(default_factory=MeterOptions)
 
@@ -62,10 +64,16 @@ class Sources:
         text = f"--goal soon charges as early as it can, and is not steered by {idle}"
         return [text] if idle and self.goal == "soon" else []
 
+    @property
+    def fleet_times(self) -> TimeOptions:
+        return replace(self.times, zone=self.fleet_zone or self.times.zone)
+
+    def options_for(self, part: Part) -> BaseOptions:
+        return {"base": self.base_options, "prices": self.price_options}.get(part, BaseOptions())
+
     def read(self, part: Part) -> SeriesFile:
-        options = self.base_options if part == "base" else BaseOptions()
         by_phase = part == "base" and self.network is not None
-        file = read_series(self.files[part], part, self.times, options, by_phase)
+        file = read_series(self.files[part], part, self.times, self.options_for(part), by_phase)
         log.info("%s", file.understood)
         return file
 
@@ -89,7 +97,7 @@ class Sources:
     def read_fleet(self, network: Network | None = None) -> FleetFile | None:
         if self.fleet is None:
             return None
-        file = read_fleet(self.fleet, self.times, self.fleet_options, network)
+        file = read_fleet(self.fleet, self.fleet_times, self.fleet_options, network)
         log.info("%s", file.understood)
         return file
 

@@ -4,7 +4,7 @@ import functools
 import logging
 import math
 from collections.abc import Callable
-from datetime import datetime
+from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -56,7 +56,8 @@ POSITIVE = Number(0, min_open=True)
 
 def option(flag: str, *names: str, **settings: Any) -> Callable[[Function], Function]:
     """A flag that can also be set in the environment."""
-    variable = "VALLEYFILL_" + flag.removeprefix("--").replace("-", "_").upper()
+    name = flag.partition("/")[0].removeprefix("--")
+    variable = "VALLEYFILL_" + name.replace("-", "_").upper()
     return click.option(flag, *names, envvar=variable, show_default=True, **settings)
 
 
@@ -144,8 +145,10 @@ security = stack(
     option("--tls", type=FILE, metavar="DIR", help="A folder made by `valleyfill certs`."),
     option("--insecure", is_flag=True, help="Allow plain text off loopback."),
 )
-base = stack(
-    option("--base", type=FILE, metavar="FILE", help="The load without EVs."),
+
+
+@group(
+    "base_options",
     option("--base-column", metavar="HEADER", help="The column that holds it."),
     option("--base-unit", metavar="kW|MW|W|kWh|MWh|Wh", help="Its unit; energy is per row."),
     option("--base-scale", type=Number(0), default=1.0, help="Multiplies it."),
@@ -154,6 +157,60 @@ base = stack(
         type=click.Choice(["start", "end"]),
         help="Whether its times mark the start or the end of each row.",
     ),
+    option("--base-where", multiple=True, metavar="HEADER=VALUE", help="Only such rows of it."),
+    option("--base-add", multiple=True, metavar="HEADER", help="A column to add to it."),
+    option("--base-subtract", multiple=True, metavar="HEADER", help="A column to take from it."),
+    option(
+        "--base-cumulative/--no-base-cumulative",
+        default=None,
+        help="Whether it is a meter's running total.",
+    ),
+    option("--base-tz", metavar="ZONE", help="Its zone, where that is not --tz."),
+)
+def base_options(
+    base_column: str | None,
+    base_unit: str | None,
+    base_scale: float,
+    base_labels: Any,
+    base_where: tuple[str, ...],
+    base_add: tuple[str, ...],
+    base_subtract: tuple[str, ...],
+    base_cumulative: bool | None,
+    base_tz: str | None,
+) -> BaseOptions:
+    return BaseOptions(
+        base_column,
+        base_unit,
+        base_scale,
+        base_labels,
+        where=_conditions("--base-where", base_where),
+        add=base_add,
+        subtract=base_subtract,
+        cumulative=base_cumulative,
+        zone=_zone("--base-tz", base_tz),
+    )
+
+
+@group(
+    "price_options",
+    option("--price-column", metavar="HEADER", help="The column that holds the prices."),
+    option("--price-unit", metavar="kWh|MWh", help="What a price is for."),
+    option("--price-where", multiple=True, metavar="HEADER=VALUE", help="Only such rows of them."),
+    option("--price-tz", metavar="ZONE", help="Their zone, where that is not --tz."),
+)
+def price_options(
+    price_column: str | None,
+    price_unit: str | None,
+    price_where: tuple[str, ...],
+    price_tz: str | None,
+) -> BaseOptions:
+    where = _conditions("--price-where", price_where)
+    return BaseOptions(price_column, price_unit, where=where, zone=_zone("--price-tz", price_tz))
+
+
+base = stack(
+    option("--base", type=FILE, metavar="FILE", help="The load without EVs."),
+    base_options,
     option("--start", metavar="TIME", help="When the horizon begins."),
     option("--hours", type=POSITIVE, help="How long it is."),
     option("--slot-minutes", type=click.IntRange(1, 1440), default=15, help="One slot's length."),
@@ -161,6 +218,7 @@ base = stack(
 fleet = stack(
     option("--fleet", type=FILE, metavar="FILE", help="The EVs."),
     option("--fleet-column", multiple=True, metavar="FIELD=HEADER", help="Names a field's column."),
+    option("--fleet-tz", metavar="ZONE", help="Their zone, where that is not --tz."),
     option("--power-kw", type=POSITIVE, help="For rows that give no power."),
     throttling,
 )
@@ -169,6 +227,7 @@ objective = stack(
     option("--limit-kw", metavar="NUMBER|FILE", help="The most total load."),
     option("--target", type=FILE, metavar="FILE", help="A total load to track."),
     option("--prices", type=FILE, metavar="FILE", help="Prices to weigh against flatness."),
+    price_options,
     option("--price-weight", type=Number(0, 1), default=0.5, help="0 flattens; 1 puts cost first."),
     option("--goal", type=click.Choice(GOALS), default="flat", help="`soon` charges early."),
 )
@@ -180,7 +239,7 @@ objective = stack(
     option("--date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 01/02/2025."),
 )
 def times(tz: str | None, date_order: Any) -> TimeOptions:
-    return TimeOptions(None if tz is None else parse_zone(tz), date_order)
+    return TimeOptions(_zone("--tz", tz), date_order)
 
 
 @group(
@@ -226,20 +285,19 @@ def sources(*groups: Decorator) -> Decorator:
 def _sources(
     times: TimeOptions,
     base: Path | None = None,
-    base_column: str | None = None,
-    base_unit: str | None = None,
-    base_scale: float = 1.0,
-    base_labels: Any = None,
+    base_options: BaseOptions | None = None,
     start: str | None = None,
     hours: float | None = None,
     slot_minutes: int = 15,
     fleet: Path | None = None,
     fleet_column: tuple[str, ...] = (),
+    fleet_tz: str | None = None,
     power_kw: float | None = None,
     throttling: dict[str, float] | None = None,
     limit_kw: str | None = None,
     target: Path | None = None,
     prices: Path | None = None,
+    price_options: BaseOptions | None = None,
     price_weight: float = 0.5,
     goal: Any = "flat",
     network: Path | None = None,
@@ -259,7 +317,9 @@ def _sources(
         hours=hours,
         slot_minutes=slot_minutes,
         times=times,
-        base_options=BaseOptions(base_column, base_unit, base_scale, base_labels),
+        base_options=base_options or BaseOptions(),
+        price_options=price_options or BaseOptions(),
+        fleet_zone=_zone("--fleet-tz", fleet_tz),
         fleet_options=FleetOptions(dict(map(_column, fleet_column)), power_kw, throttling or {}),
     )
 
@@ -274,6 +334,18 @@ def _limit(text: str) -> float | Path:
     if not 0 <= limit_kw <= 1e12:
         raise InputError(f"--limit-kw must be a finite number, 0 or more, not {text}")
     return limit_kw
+
+
+def _zone(flag: str, text: str | None) -> tzinfo | None:
+    return None if text is None else parse_zone(text, flag)
+
+
+def _conditions(flag: str, texts: tuple[str, ...]) -> tuple[tuple[str, str], ...]:
+    for text in texts:
+        if "=" not in text:
+            raise InputError(f"{flag} takes HEADER=VALUE, such as area=DK1, not {text!r}")
+    parts = (text.partition("=") for text in texts)
+    return tuple((header.strip(), value.strip()) for header, _, value in parts)
 
 
 def _column(text: str) -> tuple[str, str]:

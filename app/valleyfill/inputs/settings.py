@@ -23,12 +23,18 @@ class TimeOptions:
 
 @dataclass(frozen=True)
 class BaseOptions:
-    """`--base-column`, `--base-unit`, `--base-scale` and `--base-labels`."""
+    """The flags that begin with `--base-`, or for prices those that begin with `--price-`."""
 
     column: str | None = None
     unit: str | None = None
     scale: float = 1.0
     labels: Labels | None = None
+    where: tuple[tuple[str, str], ...] = ()
+    """A header, and a value that a row must have under it."""
+    add: tuple[str, ...] = ()
+    subtract: tuple[str, ...] = ()
+    cumulative: bool | None = None
+    zone: tzinfo | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.scale < math.inf:

@@ -9,7 +9,6 @@ from datetime import UTC, datetime
 from valleyfill.case import Case, Sources, make_case
 from valleyfill.errors import InputError
 from valleyfill.inputs import (
-    BaseOptions,
     FleetFile,
     SeriesFile,
     choose_horizon,
@@ -34,7 +33,7 @@ def read_cases(sources: Sources) -> dict[str, Case | Failure]:
             'a region needs --base FILE and --fleet FILE, each with a column "transformer"'
         )
     series = {part: _read_part(sources, part) for part in sources.files}
-    fleets = read_fleet_by_transformer(sources.fleet, sources.times, sources.fleet_options)
+    fleets = read_fleet_by_transformer(sources.fleet, sources.fleet_times, sources.fleet_options)
     _log_understood(fleets)
     requests = (request for fleet in fleets.values() for request in fleet.requests)
     first = min(requests, key=lambda request: request.plug_in, default=None)
@@ -56,8 +55,7 @@ def _read_part(sources: Sources, part: Part) -> SeriesFile | dict[str, SeriesFil
     path = sources.files[part]
     if part != "base" and read_table(path).named(TRANSFORMER) is None:
         return sources.read(part)
-    options = sources.base_options if part == "base" else BaseOptions()
-    files = read_series_by_transformer(path, part, sources.times, options)
+    files = read_series_by_transformer(path, part, sources.times, sources.options_for(part))
     _log_understood(files)
     return files
 

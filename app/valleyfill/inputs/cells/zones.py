@@ -45,7 +45,7 @@ _SPELLED_OUT = {
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?")
 
 
-def parse_zone(text: str) -> tzinfo:
+def parse_zone(text: str, flag: str = "--tz") -> tzinfo:
     """The zone of `--tz`: a name such as Europe/Oslo, UTC, or an offset such as +01:00."""
     zone = _place(text.strip()) if "/" in text else None
     zone = zone or (cell_zone(text) if _OFFSET.fullmatch(text.strip().lower()) else None)
@@ -53,7 +53,7 @@ def parse_zone(text: str) -> tzinfo:
     if zone := zone or _place(text.strip()):
         return zone
     raise InputError(
-        f"--tz: {quote(text)} is not a time zone; give a name such as Europe/Oslo, "
+        f"{flag}: {quote(text)} is not a time zone; give a name such as Europe/Oslo, "
         "or an offset such as +01:00"
     )
 
