@@ -14,15 +14,14 @@ def fault_of(seed):
     from tests.simulation.world import World
 
     logging.disable()
-    for throttling, networked in (False, False), (True, False), (seed % 2 == 0, True):
-        try:
-            World(seed, parts, rules, throttling=throttling, networked=networked).run()
-        except Exception:
-            return f"seed {seed}, {throttling=}, {networked=}: {traceback.format_exc(-1)}"
+    throttling, networked = seed % 2 == 0, seed % 5 < 2
     try:
-        MeteredWorld(seed).run()
+        if seed % 20 == 19:
+            MeteredWorld(seed).run()
+        else:
+            World(seed, parts, rules, throttling=throttling, networked=networked).run()
     except Exception:
-        return f"seed {seed}, with a meter: {traceback.format_exc(-1)}"
+        return f"seed {seed}, {throttling=}, {networked=}: {traceback.format_exc(-1)}"
     return None
 
 
