@@ -55,5 +55,9 @@ class Plan:
             object.__setattr__(self, "profile", ((self.start, self.power_kw), (self.end, 0.0)))
 
     def __reduce__(self) -> tuple[object, ...]:
-        """Like a request's, for speed."""
-        return type(self), attrgetter(*self.__match_args__)(self)
+        """Like a request's, for speed. A profile that its start and end give is left out."""
+        is_plain = self.profile == ((self.start, self.power_kw), (self.end, 0.0)) and not self.cause
+        return type(self), _FIELDS(self)[: -2 if is_plain else None]
+
+
+_FIELDS = attrgetter(*Plan.__match_args__)

@@ -104,7 +104,10 @@ class Request:
 
     def __reduce__(self) -> tuple[object, ...]:
         """Fleets travel to worker processes, and a dataclass's own pickling is slow."""
-        return type(self), attrgetter(*self.__match_args__)(self)
+        return type(self), _FIELDS(self)
+
+
+_FIELDS = attrgetter(*Request.__match_args__)
 
 
 def check_throttling(name: str, value: float) -> None:
