@@ -7,16 +7,18 @@ from datetime import datetime, tzinfo
 from pathlib import Path
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.cells.units import KW, KWH
+from valleyfill.inputs.cells.units import KW, KWH, Unit
 from valleyfill.inputs.fleet.amounts import Amount
 from valleyfill.inputs.fleet.columns import fleet_columns
 from valleyfill.inputs.fleet.curve import read_curve
 from valleyfill.inputs.fleet.departures import read_departures
+from valleyfill.inputs.fleet.durations import read_durations
+from valleyfill.inputs.fleet.guesses import MOST
 from valleyfill.inputs.fleet.places import Places
 from valleyfill.inputs.fleet.stays import Stays
 from valleyfill.inputs.fleet.throttling import Throttling
 from valleyfill.inputs.settings import FleetOptions, TimeOptions
-from valleyfill.inputs.tables.headers import is_missing
+from valleyfill.inputs.tables.headers import Column, is_missing
 from valleyfill.inputs.tables.table import read_table
 from valleyfill.inputs.tables.transformers import refuse_several, rows_by_transformer
 from valleyfill.inputs.wording import count, first_few, quote
@@ -101,16 +103,50 @@ class _Charges:
         self.folder, self.time_options = path.parent, time_options
         self.default_kw = options.power_kw
         self.table = table = read_table(path)
-        self.columns = columns = fleet_columns(table, options)
-        self.throttling = Throttling(table, columns.throttling, options)
+        self.columns = columns = fleet_columns(table, options, time_options.date_order)
+        self.throttling = Throttling(table, columns.throttling, columns.units, options)
         self.places = Places(table, columns.place, network)
         self.remarks = [*table.warnings, *self.throttling.remarks(), *self.places.remarks()]
         self.curves: dict[str, Curve | str] = {}
-        self.energy = Amount.read(table, columns.energy, KWH) if columns.energy else None
-        self.power = Amount.read(table, columns.power, KW) if columns.power else None
-        self.stays = Stays(table, columns.plug_in, columns.deadline, time_options)
+        self.remarks += columns.remarks
+        self.energy = self._amount(columns.energy, KWH, "energy_kwh", "meter_start", "meter_stop")
+        self.power = self._amount([columns.power] if columns.power else [], KW, "power_kw")
+        if "power_kw" not in options.columns:
+            self._doubt_power()
+        if isinstance(columns.deadline, Column):
+            lengths = read_durations(table, columns.deadline, columns.units.get("duration"))
+            self.remarks += filter(None, [lengths.doubt])
+            self.stays = Stays(table, columns.plug_in, lengths, time_options)
+        else:
+            self.stays = Stays(table, columns.plug_in, columns.deadline, time_options)
         self.left, self.left_warnings = read_departures(
             table, columns.plug_in, columns.left, time_options
+        )
+
+    def _amount(self, columns: list[Column], usual: Unit, *fields: str) -> Amount | None:
+        """The first of `fields` names one column, and the last the later of two."""
+        if not columns:
+            return None
+        given = next(filter(None, map(self.columns.units.get, fields)), None)
+        field = fields[0] if len(columns) == 1 else fields[-1]
+        amount = Amount.read(self.table, field, columns, usual, given)
+        self.remarks += amount.remarks
+        return amount
+
+    def _doubt_power(self) -> None:
+        """Exports call all sorts of things "power", and a guessed column overrules --power-kw."""
+        power = self.power
+        if power is None or power.quantity.column.header == "power_kw":
+            return
+        if self.energy and power.follows(self.energy):
+            cause = "holds much the same numbers as the energy"
+        elif power.assumption and self.default_kw and not power.quantity.column.says(MOST):
+            cause = "names no unit"
+        else:
+            return
+        self.remarks.append(
+            f"{self.table.name}: {power.quantity.column} {cause}, but is taken as the power; "
+            "to use --power-kw instead, turn it off with --fleet-column power_kw="
         )
 
     def fleet(self, rows: Iterable[int], name: str) -> FleetFile:
@@ -171,6 +207,7 @@ class _Charges:
             f"energy {self.energy or 'from the curves'}",
             f"power {', else '.join(powers) or 'from the curves'}",
         ]
+        parts += [f"point {' + '.join(map(str, columns.point))}"] if columns.point else []
         parts += [f"curve {columns.curve}"] if columns.curve else []
         parts += [f"left {columns.left}, for a replay"] if columns.left else []
         return "; ".join([*parts, *self.throttling.understood(), *self.places.understood()])
@@ -223,11 +260,15 @@ class _Charges:
     def _refuse_overlaps(
         self, rows: list[int], typed: list[str], charges: list[Request | InvalidRow]
     ) -> None:
-        """One car may come back, but it can't be plugged in twice at once."""
+        """One car may come back, but it can't be plugged in twice at once.
+
+        Cars at different points are different cars, whatever their backend calls them.
+        """
         stays = [(c.plug_in, index, c) for index, c in enumerate(charges) if isinstance(c, Request)]
-        latest: dict[str, tuple[Request, int]] = {}
+        latest: dict[tuple[str, ...], tuple[Request, int]] = {}
         for _, index, request in sorted(stays):
-            earlier, row = latest.get(typed[index], (None, 0))
+            car = (typed[index], *(column.cells[rows[index]] for column in self.columns.point))
+            earlier, row = latest.get(car, (None, 0))
             if earlier and (
                 request.plug_in < min(earlier.deadline, self.left.get(row, earlier.deadline))
                 or request.plug_in == earlier.plug_in
@@ -238,7 +279,7 @@ class _Charges:
                     request.ev_id, line, cause, request.plug_in, request.deadline
                 )
             else:
-                latest[typed[index]] = request, rows[index]
+                latest[car] = request, rows[index]
 
 
 def _unique(ids: list[str]) -> list[str]:

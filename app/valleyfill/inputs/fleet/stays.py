@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
 
 import numpy as np
 
 from valleyfill.errors import InputError
+from valleyfill.inputs.fleet.durations import Durations
 from valleyfill.inputs.settings import TimeOptions
 from valleyfill.inputs.tables.headers import is_missing
 from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.times.columns import Moment, read_moments
 from valleyfill.inputs.times.parsing import Times
 from valleyfill.inputs.wording import quote
+from valleyfill_core.arrays import Floats
 from valleyfill_core.series import DAY_S
 
 
@@ -20,9 +22,26 @@ class Stays:
     """`changed` gives the text of each time that a clock change skips or repeats, by its row."""
 
     def __init__(
-        self, table: Table, arrival: Moment, departure: Moment, options: TimeOptions
+        self, table: Table, arrival: Moment, departure: Moment | Durations, options: TimeOptions
     ) -> None:
         self._arrival, self._departure = arrival, departure
+        self.changed: dict[int, str] = {}
+        if isinstance(departure, Durations):
+            (starts,) = read_moments(table, [arrival], options.date_order)
+            starts, named = _timed(table, arrival, starts), arrival.named_zone(table)
+            self._start_s, _ = self._place(arrival, starts, named or options.zone)
+            self._end_s = self._start_s + departure.lengths_s
+            until = f"for the duration {departure}, with plug-in times"
+        else:
+            starts, named = self._read_both(table, arrival, departure, options)
+            until = f"and deadline {departure}"
+        self.shown_zone = options.zone or named or starts.own_zone() or UTC
+        self.understood = f"plug-in {arrival} {until} {starts.describe_zone(named or options.zone)}"
+
+    def _read_both(
+        self, table: Table, arrival: Moment, departure: Moment, options: TimeOptions
+    ) -> tuple[Times, tzinfo | None]:
+        """Gives the plug-in times as written, and the zone that the file names."""
         starts, ends = read_moments(table, [arrival, departure], options.date_order)
         shares_date = departure.date is not None and departure.headers[0] == arrival.headers[0]
         if shares_date or (departure.date is None and np.isnan(ends.day_s).all()):
@@ -33,19 +52,17 @@ class Stays:
         # A zone that is named once, as in "Start (UTC),End", holds for both.
         named = arrival.named_zone(table) or departure.named_zone(table)
         zone = named or options.zone
-        start_s, start_after_s = starts.instants(zone or UTC)
-        end_s, end_after_s = ends.instants(departure.named_zone(table) or zone or UTC)
-        shifts_s = {departure: end_s - end_after_s, arrival: start_s - start_after_s}
-        self.changed = {
-            row: moment.text(row)
-            for moment, shift_s in shifts_s.items()
-            for row in np.flatnonzero(np.abs(shift_s) > 0).tolist()
-        }
+        end_s, end_after_s = self._place(departure, ends, departure.named_zone(table) or zone)
+        self._start_s, _ = self._place(arrival, starts, zone)
         # A stay from 02:40 to 02:10 spans the moment at which the clocks went back.
-        self._end_s = np.where(end_s < start_s, np.maximum(end_s, end_after_s), end_s)
-        self._start_s = start_s
-        self.shown_zone = options.zone or named or starts.own_zone() or UTC
-        self.understood = f"plug-in {arrival} and deadline {departure} {starts.describe_zone(zone)}"
+        self._end_s = np.where(end_s < self._start_s, np.maximum(end_s, end_after_s), end_s)
+        return starts, named
+
+    def _place(self, moment: Moment, times: Times, zone: tzinfo | None) -> tuple[Floats, Floats]:
+        before_s, after_s = times.instants(zone or UTC)
+        rows = np.flatnonzero(np.abs(before_s - after_s) > 0).tolist()
+        self.changed |= {row: moment.text(row) for row in rows}
+        return before_s, after_s
 
     def of(self, row: int) -> tuple[datetime | None, datetime | None]:
         return _datetime(self._start_s[row]), _datetime(self._end_s[row])
@@ -55,6 +72,10 @@ class Stays:
         moment, what = self._departure, "deadline"
         if math.isnan(self._start_s[row]):
             moment, what = self._arrival, "plug-in time"
+        if isinstance(moment, Durations):
+            if is_missing(cell := moment.column.cells[row]):
+                return "it has no duration"
+            return f"its duration, {quote(cell)}, is not a length of time up to a year"
         if is_missing(moment.main.cells[row]):
             return f"it has no {what}"
         return f"its {what}, {quote(moment.text(row))}, is not a date and time"

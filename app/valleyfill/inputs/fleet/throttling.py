@@ -17,8 +17,15 @@ _UNITS = {"min_power_kw": KW, "power_step_kw": KW, "first_kwh": KWH}
 class Throttling:
     """A row is throttled if it has a least power. Any other row's cells are never looked at."""
 
-    def __init__(self, table: Table, columns: Mapping[str, Column], options: FleetOptions) -> None:
+    def __init__(
+        self,
+        table: Table,
+        columns: Mapping[str, Column],
+        units: Mapping[str, str],
+        options: FleetOptions,
+    ) -> None:
         self._table, self._columns, self._options = table, columns, options
+        self._units = units
         least, for_all = columns.get("min_power_kw"), "min_power_kw" in options.throttling
         self.rows = [for_all] * len(table.lines)
         if least and not for_all:
@@ -50,6 +57,7 @@ class Throttling:
 
     def remarks(self) -> list[str]:
         remarks = [] if self._any else self._options.unused_throttling()
+        remarks += [r for v in self._values.values() if isinstance(v, Amount) for r in v.remarks]
         for field in THROTTLE_RANGES if self._any else ["min_power_kw"]:
             stem = field.removesuffix("_kw").removesuffix("_kwh").replace("_", "")
             alike = self._table.named(f"{stem}(k?wh?)*")
@@ -66,5 +74,5 @@ class Throttling:
         cells = [cell if own else "" for cell, own in zip(column.cells, self.rows, strict=True)]
         column = Column(column.header, cells)
         if field in _UNITS:
-            return Amount.read(self._table, column, _UNITS[field])
+            return Amount.read(self._table, field, [column], _UNITS[field], self._units.get(field))
         return read_quantity(self._table, column, USUAL)

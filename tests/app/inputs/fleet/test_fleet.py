@@ -155,7 +155,7 @@ def test_rows_without_ids_are_named_by_their_lines(fleet):
         (f"id,start,end,kw\na,{STAY},5", {}, "--fleet-column energy_kwh=HEADER"),
         (f"id,x,y,kwh,kw\na,{STAY},5,7", {}, '--fleet-column plug_in=HEADER.*"x", "y"'),
         (f"start,end,A kWh,B kWh,kw\n{STAY},5,6,7", {}, 'could be energy_kwh: "A kWh", "B kWh"'),
-        (f"start,end,energy,kw\n{STAY},12500,7", {}, r'too large for kWh.*"energy \(Wh\)"'),
+        (f"start,end,energy,kw\n{STAY},45000000,7", {}, "too large for kWh or Wh"),
         (f"{HEADER}\na,18:00,07:00,5,7", {}, "line 2: .* is not a date with a time of day"),
         (LAYOUTS["clean"], {"columns": {"kwh": "a"}}, '"kwh" is not a field'),
         (LAYOUTS["clean"], {"columns": {"ev_id": "car"}}, '"car" names no single column'),
