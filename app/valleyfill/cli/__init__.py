@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 
 COMMANDS = {
     "run": "Negotiate one horizon with a real server and clients.",
+    "inspect": "Show how a file is read.",
     "serve": "Be the transformer.",
     "ev": "Be one EV, and print its plan.",
     "fleet": "Be many EVs.",

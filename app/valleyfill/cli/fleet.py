@@ -33,7 +33,7 @@ def fleet(sources: Sources, server: Server, gateways: int | None, out: Path) -> 
         answers = process.run(plan_fleet(server, file.requests, gateways))
     plans = [plan for plan in answers if plan]
     throttled = {each.ev_id for each in file.requests if each.min_power_kw is not None}
-    write_schedule(plans, file.invalid, file.zone, out, throttled)
+    write_schedule(plans, file.invalid, sources.times.zone or file.zone, out, throttled)
     counts = Counter(plan.status if plan else "outside the horizon" for plan in answers)
     counts.update("invalid" for _ in file.invalid)
     click.echo(", ".join(f"{count:,} {status}" for status, count in counts.most_common()))

@@ -215,13 +215,18 @@ base = stack(
     option("--hours", type=POSITIVE, help="How long it is."),
     option("--slot-minutes", type=click.IntRange(1, 1440), default=15, help="One slot's length."),
 )
-fleet = stack(
-    option("--fleet", type=FILE, metavar="FILE", help="The EVs."),
-    option("--fleet-column", multiple=True, metavar="FIELD=HEADER", help="Names a field's column."),
+fleet_reading = stack(
+    option(
+        "--fleet-column",
+        multiple=True,
+        metavar="FIELD=HEADER",
+        help="Names a field's column; FIELD= takes none, and HEADER:UNIT gives its unit.",
+    ),
     option("--fleet-tz", metavar="ZONE", help="Their zone, where that is not --tz."),
     option("--power-kw", type=POSITIVE, help="For rows that give no power."),
     throttling,
 )
+fleet = stack(option("--fleet", type=FILE, metavar="FILE", help="The EVs."), fleet_reading)
 network = option("--network", type=FILE, metavar="FILE", help="The circuits and their ratings.")
 objective = stack(
     option("--limit-kw", metavar="NUMBER|FILE", help="The most total load."),
