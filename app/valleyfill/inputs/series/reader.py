@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.series.columns import Kind, unfold_days
+from valleyfill.inputs.series.columns import Kind
 from valleyfill.inputs.series.phases import summed
 from valleyfill.inputs.series.readings import Fault, Readings, take_lines
 from valleyfill.inputs.series.tracing import trace
@@ -91,7 +91,7 @@ def read_series(
     by_phase: bool = False,
 ) -> SeriesFile:
     """`by_phase` is for a network, which needs a load's phases even beside its total."""
-    table = unfold_days(read_table(Path(path)))
+    table = read_table(Path(path), is_series=True)
     refuse_several(table, table.named(TRANSFORMER))
     total, phases = take_lines(table, kind, time_options, base_options, by_phase)
     return _series_file(total, phases, np.arange(len(table.lines)), table.name)
@@ -101,7 +101,7 @@ def read_series_by_transformer(
     path: Path | str, kind: Kind, time_options: TimeOptions, base_options: BaseOptions = _NO_OPTIONS
 ) -> dict[str, SeriesFile]:
     """A transformer whose rows can't be used fails alone, when its `on` is called."""
-    table = unfold_days(read_table(Path(path)))
+    table = read_table(Path(path), is_series=True)
     groups = rows_by_transformer(table, table.named(TRANSFORMER))
     total, phases = take_lines(table, kind, time_options, base_options, by_phase=False)
     files = {}
@@ -139,5 +139,6 @@ def _series_file(
 def _column_file(readings: Readings, rows: Ints, name: str) -> SeriesFile:
     traced = trace(readings, rows)
     understood = f"{name}: {readings.understood}; {count(len(rows), 'row')}, {traced.extent}"
+    understood = "; ".join([understood, *readings.table.notes])
     remarks = (*readings.remarks, *traced.remarks)
     return SeriesFile(name, traced.series, readings.shown_zone, understood, traced.faults, remarks)

@@ -1,111 +1,65 @@
-"""Turns a file of delimited text, JSON or a workbook into numbered rows of text."""
+"""Tells a file's format by its content, and cuts delimited text into rows."""
 
-import codecs
 import csv
 import io
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
-from pathlib import Path
+from dataclasses import replace
+from itertools import chain, islice
 
 from valleyfill.errors import InputError
 from valleyfill.inputs.cells.dates import is_time
 from valleyfill.inputs.cells.numbers import is_number
-from valleyfill.inputs.tables.records import is_json, json_rows
-from valleyfill.inputs.tables.workbook import workbook_sheets
-from valleyfill.inputs.wording import printable
+from valleyfill.inputs.tables.decoding import decode
+from valleyfill.inputs.tables.files import MAX_BYTES
+from valleyfill.inputs.tables.markup import xml_sheet
+from valleyfill.inputs.tables.nem12 import is_nem12, nem12_sheet
+from valleyfill.inputs.tables.parquet import parquet_sheet
+from valleyfill.inputs.tables.records import is_json, json_sheet
+from valleyfill.inputs.tables.sheet import Row, Sheet, check_size
+from valleyfill.inputs.tables.workbook import WORKBOOK_MARKS, workbook_sheets
 
-MAX_BYTES = 200_000_000
-MAX_ROWS = 3_000_000
-
-Row = tuple[int, list[str]]
-
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as .xlsx or CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
-    b"%PDF": "a PDF; export the table as CSV",
-    b"PAR1": "a Parquet file; export it as CSV",
-}
-_STRAY_BYTES = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+    rb"%PDF": "a PDF; export the table as CSV",
+    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|(?s:.{257})ustar[ \0]": (
+        "an archive, but neither gzip nor zip; unpack it first"
+    ),
+    rb"100,NEM13": "NEM13, which has no readings by interval; ask for NEM12",
 }
 _PADDING = " \t\r\n\0\x1a\xa0\u200b\u202f\u3000\ufeff"
+_OMIE_HEADER = ["year", "month", "day", "period", "Portugal (EUR/MWh)", "Spain (EUR/MWh)"]
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """`row_noun` is what a row's number counts. `separator` is empty where cells have types."""
-
-    name: str
-    rows: Iterator[Row]
-    row_noun: str = "line"
-    separator: str = ""
-    warnings: tuple[str, ...] = ()
-
-
-def read_sheets(path: Path) -> list[Sheet]:
-    name = printable(str(path))
-    data = _read_bytes(path, name)
-    if data.startswith(b"PK\x03\x04"):
+def read_sheets(name: str, data: bytes, is_series: bool) -> list[Sheet]:
+    if data.startswith(WORKBOOK_MARKS):
         sheets = workbook_sheets(data, name, 2 * MAX_BYTES)
         return [Sheet(title, rows, "row") for title, rows in sheets]
+    if data.startswith(b"PAR1"):
+        return [parquet_sheet(data, name, 2 * MAX_BYTES)]
     for mark, advice in _OTHER_FORMATS.items():
-        if data.startswith(mark):
+        if re.match(mark, data):
             raise InputError(f"{name} is {advice}")
-    text, warnings = _decode(data, name)
+    text, warnings = decode(data, name)
+    sheet = _text_sheet(text, name, is_series)
+    return [replace(sheet, warnings=warnings + sheet.warnings)]
+
+
+def _text_sheet(text: str, name: str, is_series: bool) -> Sheet:
     if is_json(text):
-        return [Sheet(name, enumerate(json_rows(text, name)), "record", "", warnings)]
+        return json_sheet(text, name, is_series)
     if re.match(r"\s*<[?!a-zA-Z]", text):
-        raise InputError(f"{name} is XML or a web page; export the table as CSV or .xlsx")
-    if max(text.count("\n"), text.count("\r")) > MAX_ROWS + 1000:
-        raise too_many_rows(name)
+        return xml_sheet(text, name)
+    check_size(name, max(text.count("\n"), text.count("\r")) - 1000)
     separator = max("\t;,|", key=lambda separator: _count_values(text[:50_000], separator))
-    return [Sheet(name, _text_rows(text, separator, name), "line", separator, warnings)]
-
-
-def too_many_rows(name: str) -> InputError:
-    return InputError(f"{name} has more than {MAX_ROWS:,} rows; cut it to the days that you need")
-
-
-def _read_bytes(path: Path, name: str) -> bytes:
-    try:
-        too_large = path.stat().st_size > MAX_BYTES
-        with path.open("rb") as file:
-            data = b"" if too_large else file.read(MAX_BYTES + 1)  # A pipe tells no size.
-    except (OSError, ValueError) as error:
-        raise InputError(f"{name}: {getattr(error, 'strerror', None) or error}") from None
-    if too_large or len(data) > MAX_BYTES:
-        raise InputError(
-            f"{name} is larger than {MAX_BYTES // 10**6} MB; cut it to the days that you need"
-        )
-    return data
-
-
-def _decode(data: bytes, name: str) -> tuple[str, tuple[str, ...]]:
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
-    if encoding is None and 4 * abs(even - odd) > len(data[:400]):
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        return data.decode(encoding or "utf-8-sig"), ()
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise InputError(f"{name} is damaged: it is not {encoding} throughout") from None
-        line = data.count(b"\n", 0, error.start) + 1
-    # No file says which code page it uses, and a few names are too little to tell from. All of
-    # them agree on digits and separators, so only names can come out wrong.
-    text = data.decode("utf-8-sig", "surrogateescape").translate(_STRAY_BYTES)
-    return text, (
-        f"{name}, line {line}: the encoding is not UTF-8, so it was read as Windows-1252; "
-        "if names look wrong, save the file as UTF-8",
-    )
+    rows = _text_rows(text, separator, name)
+    if is_nem12(text):
+        return nem12_sheet(rows, name)
+    if text.startswith("MARGINALPDBC;"):  # The Iberian market's prices have no header.
+        prices = (row for row in islice(rows, 1, None) if len(row[1]) > 1)
+        rows = chain([(1, ["Time zone: CET"]), (1, _OMIE_HEADER)], prices)
+    elif text.startswith("OMIE - "):
+        rows = chain([(1, ["Time zone: CET"])], rows)
+    return Sheet(name, rows, "line", separator)
 
 
 def _count_values(text: str, separator: str) -> int:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice, zip_longest
 from pathlib import Path
 
@@ -12,16 +12,21 @@ import numpy as np
 from valleyfill.errors import InputError
 from valleyfill.inputs.cells.dates import is_time
 from valleyfill.inputs.cells.numbers import is_number
+from valleyfill.inputs.cells.units import unit_in
+from valleyfill.inputs.tables.across import find_across, unfold
+from valleyfill.inputs.tables.blocks import Blocks, are_names
+from valleyfill.inputs.tables.files import read_files
 from valleyfill.inputs.tables.headers import Column, is_missing, words_of
-from valleyfill.inputs.tables.sheets import MAX_ROWS, Row, Sheet, read_sheets, too_many_rows
-from valleyfill.inputs.wording import quote, quote_all
+from valleyfill.inputs.tables.sheet import MAX_CELLS, MAX_ROWS, Row, Sheet, check_size
+from valleyfill.inputs.tables.sheets import read_sheets
+from valleyfill.inputs.wording import first_few, printable, quote, quote_all
 from valleyfill_core.arrays import Ints
 
 _HEAD_ROWS = 200
 """The header lies within this many rows of the top."""
-_MAX_CELLS = 40_000_000
 _LONGEST_LABEL = 300
 _UNIT_CELL = re.compile(r"[(\[].*[)\]]|(in )?[kmg]?wh?|.{1,4}/[km]wh|utc|-", re.I)
+_TITLE_UNIT = re.compile(r"(?:[(\[]|\bin |^)((?:[^\s\d(\[]{1,5} ?/ ?)?[kmg]?wh?)(?:[)\]]|$)", re.I)
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totale?|totaal|average|mean):?", re.I)
 
 
@@ -37,6 +42,8 @@ class Table:
     row_noun: str
     separator: str
     warnings: list[str]
+    notes: list[str] = field(default_factory=list)
+    """What the format and the layout were taken to mean."""
 
     def place(self, row: int) -> str:
         return f"{self.row_noun} {self.lines[row]}"
@@ -62,6 +69,7 @@ class Table:
             ],
             [column for column in self.columns if words_of(_bare(column.header)) == words],
             [column for column in self.columns if column.says(re.escape(words))],
+            [column for column in self.columns if column.header.startswith(f"{header} (")],
         ):
             if len(found) == 1 and (words or found[0].header == header):
                 return found[0]
@@ -82,16 +90,41 @@ class Table:
         return {name: np.array(rows) for name, rows in groups.items()}
 
 
-def read_table(path: Path) -> Table:
-    sheets = read_sheets(path)
+def read_table(path: Path, is_series: bool = False) -> Table:
+    """A series may come in blocks, or have its times across the columns. A fleet does not."""
+    files = read_files(path)
+    if len(files) == 1:
+        return _file_table(*files[0], is_series)
+    tables, faults = [], []
+    for name, data in files:
+        try:
+            tables.append(_file_table(name, data, is_series))
+        except InputError as error:
+            faults.append(str(error))
+    tables = [t for t in tables if any(c.mostly(is_time) for c in t.columns)] or tables
+    name = printable(str(path))
+    if not tables:
+        raise InputError(f"{name} holds no table: {first_few(faults) or 'it is empty'}")
+    if len(tables) > 1:
+        names = [table.name.removeprefix(f"{name}, file ") for table in tables]
+        raise InputError(
+            f"{name} holds {len(tables)} tables ({first_few(names, ', ', 10)}); "
+            "unpack it, and give one"
+        )
+    tables[0].warnings.append(f"{tables[0].name} is the one table among {len(files)} files")
+    return tables[0]
+
+
+def _file_table(name: str, data: bytes, is_series: bool) -> Table:
+    sheets = read_sheets(name, data, is_series)
     heads = [(sheet, list(islice(_filled(sheet.rows), _HEAD_ROWS))) for sheet in sheets]
     heads = [(sheet, head) for sheet, head in heads if head]
     if not heads:
-        raise InputError(f"{sheets[0].name if sheets else quote(str(path))} is empty")
+        raise InputError(f"{sheets[0].name if sheets else name} is empty")
     # A cover sheet may hold a date or two; a table has a time in most of its rows.
     timed = [(sheet, head) for sheet, head in heads if _timed_rows(head) >= max(2, len(head) / 2)]
     sheet, head = timed[0] if timed else max(heads, key=lambda pair: len(pair[1]))
-    table = _build(sheet, head)
+    table = _build(sheet, head, is_series)
     if len(timed) > 1:
         table.warnings.append(f"{sheet.name} is the first of {len(timed)} sheets with a table")
     return table
@@ -105,16 +138,27 @@ def _timed_rows(head: list[Row]) -> int:
     return sum(any(map(is_time, cells)) for _, cells in head)
 
 
-def _build(sheet: Sheet, head: list[Row]) -> Table:
+def _build(sheet: Sheet, head: list[Row], is_series: bool) -> Table:
     rows = [cells for _, cells in head]
-    top, body = (0, 1) if sheet.row_noun == "record" else _find_header(rows, sheet.name)
-    names = [" ".join(filter(None, parts)) for parts in zip_longest(*rows[top:body], fillvalue="")]
+    found = find_across(rows) if is_series else None
+    if found:
+        top, body, across = found
+    else:
+        top, body = (0, 1) if sheet.is_plain else _find_header(rows, sheet.name)
+    records, blocks = chain(head[body:], _filled(sheet.rows)), None
+    header = rows[top:body]
+    if is_series and not sheet.is_plain and not found and body < len(rows):
+        blocks = Blocks(sheet.name, rows[:body], rows[top] if header else [], rows[body])
+        records = chain(blocks.records(records))
+        if len(header) > 1 and any(are_names(header[-1], cells) for cells in rows[body:]):
+            header.pop()  # It names the first block.
+    names = [" ".join(filter(None, parts)) for parts in zip_longest(*header, fillvalue="")]
     # In a workbook, a note beside the table shifts no cell.
     width = len(names) if names and sheet.separator else max(map(len, rows[top:]))
     columns: list[list[str]] = [[] for _ in range(width)]
     lines: list[int] = []
     overlong, warnings = set(), list(sheet.warnings)
-    for line, cells in chain(head[body:], _filled(sheet.rows)):
+    for line, cells in records:
         if cells == rows[top] and names:  # Exports that were joined end to end.
             continue
         if _is_remark(cells):
@@ -129,10 +173,8 @@ def _build(sheet: Sheet, head: list[Row]) -> Table:
         lines.append(line)
         for column, cell in zip(columns, cells, strict=True):
             column.append(cell)
-        if len(lines) > MAX_ROWS:
-            raise too_many_rows(sheet.name)
-        if len(lines) * width > _MAX_CELLS:
-            raise InputError(f"{sheet.name} has more than {_MAX_CELLS:,} cells; cut it down")
+        if len(lines) > MAX_ROWS or len(lines) * width > MAX_CELLS:
+            check_size(sheet.name, len(lines), width)
     if not lines:
         raise InputError(f"{sheet.name} has a header but no rows")
     if 2 * len(overlong) > len(lines):
@@ -140,8 +182,19 @@ def _build(sheet: Sheet, head: list[Row]) -> Table:
             f"{sheet.name}, line {lines[min(overlong)]}: the rows have more cells than the header; "
             "a number with a comma in it needs quotation marks, or semicolons between the cells"
         )
-    named = list(map(Column, _unique(names, width), columns))
+    above = rows[top - 1] if top and names and is_series and not found else []
+    named = list(map(Column, _grouped(_unique(names, width), above), columns))
+    notes = list(sheet.notes)
+    if blocks and (block := blocks.column(lines)):
+        named.append(Column(_unique([*names, block.header], 0)[-1], block.cells))
+    if found:
+        named, origins, said = unfold(named, across, rows[:top], sheet.name)
+        lines, notes = [lines[row] for row in origins], notes + said
+        overlong = {new for new, row in enumerate(origins) if row in overlong}
     titles = [" ".join(filter(None, cells))[:_LONGEST_LABEL] for cells in rows[:top]]
+    if is_series and (unit := _title_unit(rows[:top], named)):
+        titles.append(f"Unit: {unit}")
+        notes.append(f"the title gives the unit {unit}")
     return Table(
         sheet.name,
         named,
@@ -151,7 +204,30 @@ def _build(sheet: Sheet, head: list[Row]) -> Table:
         sheet.row_noun,
         sheet.separator,
         warnings,
+        notes,
     )
+
+
+def _grouped(names: list[str], above: list[str]) -> list[str]:
+    """Adds the row above, if it has the units, or tells equal names apart by merged cells."""
+    has_units = any(map(unit_in, above)) and _is_units(above) and not any(map(unit_in, names))
+    has_groups = sum(map(bool, above[1:])) > 1 and any(name.endswith(" #2") for name in names)
+    if not (has_units and len(above) > 1) and not has_groups:
+        return names
+    grouped, group = names[:1], ""
+    for name, cell in zip_longest(names[1:], above[1 : len(names)], fillvalue=""):
+        group = cell or ("" if has_units else group)
+        grouped.append(f"{name} ({group})" if group else name)
+    return grouped
+
+
+def _title_unit(titles: list[list[str]], columns: list[Column]) -> str | None:
+    """As in `Load in MW`. The unit of a figure, as in `Peak (kW);12`, is not the table's."""
+    if any(column.unit or column.says("units?|uom") for column in columns):
+        return None
+    plain = (cells for cells in titles if not any(map(is_number, cells)))
+    units = {unit for cells in plain for cell in cells for unit in _TITLE_UNIT.findall(cell)}
+    return units.pop() if len(units) == 1 else None
 
 
 def _find_header(rows: list[list[str]], name: str) -> tuple[int, int]:

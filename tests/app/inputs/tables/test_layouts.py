@@ -10,7 +10,7 @@ import pytest
 from tests.app.inputs.clock import grid, hourly, utc
 from valleyfill.errors import InputError
 from valleyfill.inputs import TimeOptions, read_series
-from valleyfill.inputs.tables import sheets
+from valleyfill.inputs.tables import files
 
 KW = [1.5, 1200, -3]
 NOON = "2024-03-15T12:00"
@@ -208,8 +208,8 @@ def archive(name: str) -> bytes:
         (CLEAN + "\n" + hourly([7, 8, 9], NOON), "is also the time of line 2.*one meter"),
         ('[{"time": 1,', "line 2: the JSON is broken"),
         ("<html><body>Sign in</body></html>", "XML or a web page"),
-        (b"\xd0\xcf\x11\xe0 old", "save it as .xlsx"),
-        (archive("load.csv"), "unpack it"),
+        (b"\xd0\xcf\x11\xe0 old", "the workbook is damaged"),
+        (archive("load.csv")[:-30], "the archive is damaged"),
         (archive("xl/workbook.xml"), "the workbook is damaged"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
@@ -232,7 +232,7 @@ def test_control_characters_are_escaped_in_messages(series):
 
 def test_a_file_past_the_limits_is_refused_unread(series, tmp_path):
     with (tmp_path / "large.csv").open("wb") as file:
-        file.truncate(sheets.MAX_BYTES + 1)
+        file.truncate(files.MAX_BYTES + 1)
     with pytest.raises(InputError, match="larger than 200 MB"):
         read_series(tmp_path / "large.csv", "base", TimeOptions())
     with pytest.raises(InputError, match="more than 3,000,000 rows"):
