@@ -3,6 +3,7 @@
 A guess is a list of ranks, best first. The first rank that has any column counts.
 """
 
+import re
 from collections.abc import Sequence
 
 from valleyfill.inputs.cells.numbers import is_number
@@ -38,7 +39,7 @@ _NOT_CHARGED = (
 _SHARE = r"solar|pv|sonne\w*|green|grid|netz\w*|peak|offpeak|loss\w*|discharg\w+|export\w*|reactive"
 _POWER = r"power|\w*leistung|puissance|effekt|potencia|vermogen"
 _NOT_POWER = rf"{_ENERGY}|{_ENERGY_ELSEWHERE}|used|total|type|level|id|source"
-MOST = r"max\w*|peak|rated|nominal|nenn\w*"
+MOST = r"p?max\w*|peak|rated|nominal|nenn\w*"
 
 _METER = rf"meter\w*|value|readings?|register|counter|index|\w*zahler\w*|\w*stand|{_ENERGY}"
 _NOT_METER = r"soc|battery|odo\w*|km|kilometer\w*|mileage|range|time\w*|date\w*"
@@ -54,7 +55,10 @@ _TOTAL = r"total|gesamt\w*"
 CHARGING = r"charg\w+|lade\w*|laad\w*|a[ck]tive?r?"
 _NOT_STAY = r"idle|block\w*|remaining|wait\w*|paus\w+|start\w*|end|stop|zone|of day"
 
-_LOOSE_SIDE = {"start": "created?|opened|began|erstellt", "end": r"closed|complet\w+|beendet"}
+_LOOSE_SIDE = {
+    "start": "created?|opened|began|erstellt",
+    "end": r"closed|complet\w+|beendet|slut\w+|loppu\w*|koniec|fim",
+}
 
 
 def named(columns: Sequence[Column], pattern: str) -> list[Column]:
@@ -91,7 +95,7 @@ def powers(columns: Sequence[Column], by_cells: bool) -> Ranks:
         )
     ]
     headed = [c for c in found if c.unit or c.says(_POWER)]
-    most = [c for c in headed if c.says(MOST)]
+    most = [c for c in headed if c.says(MOST) and not c.says(r"p?req\w*")]
     return [named(columns, "powerkw"), most, headed, found if by_cells else []]
 
 
@@ -129,9 +133,12 @@ def moments(found: Sequence[Moment], side: Labels, clean: Column | None) -> list
     sided = [moment for moment in found if moment.side == side]
     sided = [moment for moment in sided if moment.has_date and moment.has_clock] or sided
     stays = [m for m in sided if m.main.says(ARRIVAL if side == "start" else DEPARTURE)]
-    likely = stays or sided
+    stays = stays or [m for m in sided if m.main.says(_STAY)]
+    likely = stays or [m for m in sided if not m.main.says("active")] or sided
     if len({_without_zone(moment) for moment in likely}) == 1:
         likely = [moment for moment in likely if moment.knows_zone] or likely
+    if len({_minutes(moment) for moment in likely}) == 1:
+        likely = likely[:1]
     return [
         [moment for moment in sided if clean and moment.main.header == clean.header],
         likely,
@@ -147,6 +154,12 @@ def sideless(found: Sequence[Moment]) -> list[Moment]:
 def _without_zone(moment: Moment) -> frozenset[str]:
     """The words of a header, less those by which a time in UTC differs from its local twin."""
     return frozenset(moment.main.words.split()) - {"utc", "gmt", "local", "time"}
+
+
+def _minutes(moment: Moment) -> tuple[str, ...]:
+    """Some of its rows without their seconds. An export may give one time in two ways."""
+    rows = range(0, len(moment.main.cells), len(moment.main.cells) // 200 + 1)
+    return tuple(re.sub(r"(?<=\d:\d\d):\d\d$", "", moment.text(row)) for row in rows)
 
 
 def _amounts(columns: Sequence[Column]) -> list[Column]:

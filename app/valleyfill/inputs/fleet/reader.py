@@ -15,7 +15,7 @@ from valleyfill.inputs.fleet.departures import read_departures
 from valleyfill.inputs.fleet.durations import read_durations
 from valleyfill.inputs.fleet.guesses import MOST
 from valleyfill.inputs.fleet.places import Places
-from valleyfill.inputs.fleet.stays import Stays
+from valleyfill.inputs.fleet.stays import Stays, with_centuries
 from valleyfill.inputs.fleet.throttling import Throttling
 from valleyfill.inputs.settings import FleetOptions, TimeOptions
 from valleyfill.inputs.tables.headers import Column, is_missing
@@ -102,7 +102,7 @@ class _Charges:
     ) -> None:
         self.folder, self.time_options = path.parent, time_options
         self.default_kw = options.power_kw
-        self.table = table = read_table(path)
+        self.table = table = with_centuries(read_table(path))
         self.columns = columns = fleet_columns(table, options, time_options.date_order)
         self.throttling = Throttling(table, columns.throttling, columns.units, options)
         self.places = Places(table, columns.place, network)

@@ -1,6 +1,7 @@
 """Reads when each EV of a fleet is plugged in, and when it is due."""
 
 import math
+import re
 from dataclasses import replace
 from datetime import UTC, datetime, tzinfo
 
@@ -9,7 +10,7 @@ import numpy as np
 from valleyfill.errors import InputError
 from valleyfill.inputs.fleet.durations import Durations
 from valleyfill.inputs.settings import TimeOptions
-from valleyfill.inputs.tables.headers import is_missing
+from valleyfill.inputs.tables.headers import Column, is_missing
 from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.times.columns import Moment, read_moments
 from valleyfill.inputs.times.parsing import Times
@@ -79,6 +80,21 @@ class Stays:
         if is_missing(moment.main.cells[row]):
             return f"it has no {what}"
         return f"its {what}, {quote(moment.text(row))}, is not a date and time"
+
+
+def with_centuries(table: Table) -> Table:
+    """Statistics programs write a year that was typed as 14 as 0014."""
+    short = re.compile(r"^00(?=\d\d-\d\d-\d\d[ T]\d)")
+    found = [column for column in table.columns if column.mostly(short.match)]
+    if not found:
+        return table
+    columns = [
+        Column(c.header, [short.sub("20", cell) for cell in c.cells]) if c in found else c
+        for c in table.columns
+    ]
+    year = found[0].sample[0][:4]
+    warning = f"{table.name}: the year {year} in {found[0]} is assumed to be 20{year[2:]}"
+    return replace(table, columns=columns, warnings=[*table.warnings, warning])
 
 
 def _timed(table: Table, moment: Moment, times: Times) -> Times:

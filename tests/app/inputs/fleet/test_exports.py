@@ -26,6 +26,11 @@ LAYOUTS = {
     f"Energie [kWh]\n{START};{END};100;113;12,5",
     "a share beside the whole": f"start,end,Solar energy (kWh),Energy (kWh)\n{START},{END},3,12.5",
     "two powers": f"start,end,kWh,Avg power (kW),Max power (kW)\n{START},{END},12.5,5,11",
+    "a requested power": f"start,end,kWh,Pmax (W),Preq_max (W)\n{START},{END},12.5,11000,22000",
+    "the plug before the charge": "charge_start,plug_start,charge_end,plug_end,kWh\n"
+    f"2024-03-15 19:00,{START},2024-03-15 20:00,{END},12.5",
+    "one time in two ways": "StartDay,StartTime,StartDatetime,Sluttid,kWh\n"
+    f"2024-03-15,18:00:00,{START},{END},12.5",
     "units in cells": f"start,end,added,power\n{START},{END},12500 Wh,11 kW",
     "the stay before the charge": "Start,Charging Time (hh:mm:ss),Total Duration (hh:mm:ss),kWh\n"
     f"{START},1:00:00,2:15:00,12.5",
@@ -106,6 +111,12 @@ def test_readings_without_a_unit_are_sized_and_may_not_fall(fleet):
     assert file.invalid[0].cause == "its meter runs backwards, from 50500 to 40"
     file = fleet(content, power_kw=11, columns={"meter_stop": "stop_value:Wh"})
     assert (charges(file), file.remarks) == ([CHARGE], [])
+
+
+def test_a_year_without_its_century_is_warned_of(fleet):
+    file = fleet(f"created,ended,kWh\n00{START[2:]},00{END[2:]},12.5", power_kw=11)
+    assert charges(file) == [CHARGE]
+    assert "assumed to be 2024" in file.warnings[0]
 
 
 def test_each_cell_may_have_its_own_unit(fleet):
