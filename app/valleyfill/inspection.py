@@ -32,7 +32,14 @@ _NOUNS = {"base": "a base load", "prices": "prices", "fleet": "a fleet"}
 
 def describe(path: Path, kind: Kind | None, sources: Sources) -> Iterator[str]:
     """Raises `InputError` where a run would."""
-    table = read_table(path)
+    table = read_table(path, is_series=kind != "fleet")
+    # In JSON, the readings inside a fleet's records could pass for a series.
+    if (
+        not kind
+        and table.row_noun == "record"
+        and likely_kind(outer := read_table(path)) == "fleet"
+    ):
+        table = outer
     yield from _table(table)
     how = "" if kind else " (assumed; --as says otherwise)"
     kind = kind or _flagged_kind(sources) or likely_kind(table)

@@ -53,7 +53,7 @@ def read_cases(sources: Sources) -> dict[str, Case | Failure]:
 def _read_part(sources: Sources, part: Part) -> SeriesFile | dict[str, SeriesFile]:
     """One series for all, or one for each transformer."""
     path = sources.files[part]
-    if part != "base" and read_table(path).named(TRANSFORMER) is None:
+    if part != "base" and read_table(path, is_series=True).named(TRANSFORMER) is None:
         return sources.read(part)
     files = read_series_by_transformer(path, part, sources.times, sources.options_for(part))
     _log_understood(files)

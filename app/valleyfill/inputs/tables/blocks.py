@@ -51,15 +51,15 @@ class Blocks:
         units = [{unit_in(cell) for cells in h for cell in cells} - {None} for h in headings]
         if any(unit and units[0] and not unit <= units[0] for unit in units):
             raise InputError(f"{self._name} has blocks in different units; keep those of one")
-        facts = [dict(map(_fact, heading)) for heading in headings]
+        facts = [dict(self._facts(heading)) for heading in headings]
         for key in facts[-1]:
             names = [each.get(key, "") for each in facts]
-            is_figure = is_number(names[0]) and not re.search(_ID, words_of(key))
+            is_figure = is_number(names[0]) and not re.search(_ID, words_of(str(key)))
             if len(set(names)) > 1 and not is_figure and not any(map(is_time, names[0].split())):
                 starts = dict(zip(self._headings, names, strict=True))
                 name = names[0]
                 cells = [name := starts.get(line, name) for line in lines]
-                return Column("block" if key in ("", *self._header) else key, cells)
+                return Column(key if key and isinstance(key, str) else "block", cells)
         return None
 
     def _is_record(self, cells: list[str], time: str) -> bool:
@@ -77,8 +77,18 @@ class Blocks:
         return rows[-1:] if is_next or any(are_names(cells, rows[-1]) for cells in first) else []
 
     def _is_header(self, cells: list[str]) -> bool:
-        same_start = bool(cells[0]) and cells[0] == self._header[0]
-        return cells == self._header or (same_start and len(cells) == len(self._header))
+        pairs = zip(cells, self._header, strict=False)
+        return len(cells) == len(self._header) and any(new == old != "" for new, old in pairs)
+
+    def _facts(self, heading: Lines) -> Iterator[tuple[str | int, str]]:
+        """`Meter: A` and `Meter;A` have a key. A bare name has none, and a header only numbers."""
+        for cells in heading:
+            text = "\t".join(filter(None, cells)).lstrip("# ")
+            key, *rest = re.split(r" *[:=\t][:=\t ]*", text)
+            if self._is_header(cells):
+                yield from enumerate(cells)
+            else:
+                yield (key, " ".join(rest)) if any(rest) else ("", key)
 
 
 def are_names(*rows: list[str]) -> bool:
@@ -92,9 +102,3 @@ def _is_name(cells: list[str]) -> bool:
     return not (
         any(cells[1:]) or first.startswith(("#", "`")) or is_number(first) or is_time(first)
     )
-
-
-def _fact(cells: list[str]) -> tuple[str, str]:
-    """`Meter: A` and `Meter;A` have a key. `Kitchen` has none."""
-    key, *rest = re.split(r" *[:=\t][:=\t ]*", "\t".join(filter(None, cells)).lstrip("# "))
-    return (key, " ".join(rest)) if any(rest) else ("", key)

@@ -20,7 +20,7 @@ _MAX_KEYS = 200
 # A comment or a code fence. No string in JSON runs over a line end, so this is never data.
 _REMARK = re.compile(r"^[ \t]*(//|```).*", re.MULTILINE)
 _NUMERIC_TIME = re.compile(r"[12]\d{9}(\d{3}){0,3}(\.\d+)?|20\d\d[01]\d[0-3]\d(\d\d){0,2}")
-_UNIT_KEY = re.compile(r"(.*[._a-z])?(units?|uom)(_?of_?measure(ment)?)?", re.I)
+_UNIT_KEY = re.compile(r".*(units?|uom)(_?of_?measure(ment)?)?", re.I)
 
 Record = dict[str, str]
 
@@ -43,7 +43,7 @@ def json_sheet(text: str, name: str, is_series: bool) -> Sheet:
     kinds: dict[frozenset[str], list[_Found]] = {}
     try:
         for found in _search(_load(_REMARK.sub("", text)), (), {}, is_series):
-            kinds.setdefault(frozenset(found.records[0]), []).append(found)
+            kinds.setdefault(frozenset(chain.from_iterable(found.records)), []).append(found)
     except json.JSONDecodeError as error:
         raise InputError(f"{name}, line {error.lineno}: the JSON is broken: {error.msg}") from None
     except RecursionError:
@@ -53,7 +53,12 @@ def json_sheet(text: str, name: str, is_series: bool) -> Sheet:
     keys = list(dict.fromkeys(chain.from_iterable(records)))
     if not keys or len(keys) > _MAX_KEYS:
         raise InputError(f"{name}: the JSON holds no list of records that are alike")
-    rivals = [_place(o[0]) for o in others if _fitness(o) >= (True, max(2, len(records) // 4))]
+    rivals = [
+        _place(other[0])
+        for other in others
+        if _fitness(other) >= (True, max(2, len(records) // 4))
+        and other[0].path != lists[0].path[: len(other[0].path)]
+    ]
     warning = f"{name}: read the records in {quote(_place(lists[0]))}, not in {quote_all(rivals)}"
     body = ([record.get(key, "") for key in keys] for record in records)
     rows = enumerate(chain([list(map(_text, keys))], body))
@@ -196,13 +201,20 @@ def _joined(lists: list[_Found], is_series: bool) -> Iterator[Record]:
 
 
 def _unit(found: _Found) -> str:
-    """The one unit that a key around the records names, or the first of them, or their list."""
-    if any(re.fullmatch("units?|uom", key, re.I) for key in found.records[0]):
+    """The one unit that the records name, or else the keys, the name or the title of their list."""
+    keys = list(filter(_UNIT_KEY.fullmatch, found.records[0]))
+    if any(re.fullmatch("units?|uom", key, re.I) for key in keys):
         return ""
-    first = {key: cell for key, cell in found.records[0].items() if key.startswith("attributes.")}
-    units = {cell for key, cell in (found.around | first).items() if _UNIT_KEY.fullmatch(key)}
-    units = set(filter(unit_in, units)) or set(filter(unit_in, found.path[-1:]))
-    return units.pop() if len(units) == 1 else ""
+    around = found.around.items()
+    for texts in (
+        {record.get(key, "") for key in keys for record in found.records},
+        {cell for key, cell in around if _UNIT_KEY.fullmatch(key)},
+        set(found.path[-1:]),
+        {cell for key, cell in around if key in ("name", "title", "label") and "(" in cell},
+    ):
+        if units := set(filter(unit_in, texts)):
+            return units.pop() if len(units) == 1 else ""
+    return ""
 
 
 def _cells(
