@@ -3,12 +3,13 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from pathlib import Path
 
 from valleyfill import example
 from valleyfill.errors import InputError
 from valleyfill.inputs import (
+    ASSUMED_UTC,
     BaseOptions,
     FleetFile,
     FleetOptions,
@@ -22,6 +23,7 @@ from valleyfill.inputs import (
     read_fleet,
     read_network,
     read_series,
+    refuse_all,
     request_keywords,
 )
 from valleyfill.result import Result
@@ -141,9 +143,18 @@ class Case:
 
 def read_case(sources: Sources, replay: bool = False) -> Case:
     """With neither a base load nor a fleet, the case is the built-in example."""
-    files = {part: sources.read(part) for part in sources.files}
-    site = sources.read_network()
-    fleet = sources.read_fleet(site.network if site else None)
+    files, site, fleet, causes = dict[Part, SeriesFile](), None, None, list[str]()
+    for part in sources.files:
+        try:
+            files[part] = sources.read(part)
+        except InputError as error:
+            causes.append(str(error))
+    try:
+        site = sources.read_network()
+        fleet = sources.read_fleet(site.network if site else None)
+    except InputError as error:
+        causes.append(str(error))
+    refuse_all(causes)
     if "base" not in files:
         if fleet:
             raise InputError("a fleet needs the load of its street too: give it with --base FILE")
@@ -159,12 +170,16 @@ def make_case(
     site: NetworkFile | None = None,
 ) -> Case:
     requests = fleet.requests if fleet else []
-    grid, warnings = choose_horizon(
-        files["base"], requests, sources.start, sources.hours, sources.slot_minutes, replay
-    )
-    warnings += sources.warnings
-    for file in files.values():
-        warnings += file.on(grid)[1]
+    zones = differing_zones([*files.values(), *([fleet] if fleet else [])])
+    try:
+        grid, warnings = choose_horizon(
+            files["base"], requests, sources.start, sources.hours, sources.slot_minutes, replay
+        )
+        warnings += [*zones, *sources.warnings]
+        for file in files.values():
+            warnings += file.on(grid)[1]
+    except InputError as error:  # The zones may be why the files do not meet.
+        raise InputError("; ".join([str(error), *zones])) from None
     network, remarks = site.on(grid, sources.times) if site else (None, [])
     warnings += remarks
     if fleet is None:
@@ -184,6 +199,18 @@ def make_case(
     warnings += fleet.left_warnings if replay else ()
     forecast = sources.forecast(files, network)
     return Case(grid, forecast, inside, invalid, outside, warnings, fleet.left)
+
+
+def differing_zones(files: Sequence[SeriesFile | FleetFile]) -> list[str]:
+    """A warning if some files were read in UTC for want of a zone, and another names one."""
+    bare = [file.name for file in files if ASSUMED_UTC in file.understood]
+    other = next((file for file in files if file.zone.utcoffset(None) != timedelta(0)), None)
+    if not (bare and other):
+        return []
+    return [
+        f"the zones differ: {other.name} is in {other.zone}, but {' and '.join(bare)} had no zone "
+        "and went by UTC; give the local zone with --tz, or --tz UTC if that is right"
+    ]
 
 
 def with_root_phases(network: Network, phases: tuple[Series | Daily, ...]) -> Network:

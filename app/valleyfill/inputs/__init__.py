@@ -20,6 +20,7 @@ from valleyfill.inputs.meter import parse_meter as parse_meter
 from valleyfill.inputs.network import NetworkFile as NetworkFile
 from valleyfill.inputs.network import parse_network as parse_network
 from valleyfill.inputs.network import read_network as read_network
+from valleyfill.inputs.series.inquiry import refuse_all as refuse_all
 from valleyfill.inputs.series.reader import SeriesFile as SeriesFile
 from valleyfill.inputs.series.reader import read_series as read_series
 from valleyfill.inputs.series.reader import read_series_by_transformer as read_series_by_transformer
@@ -27,4 +28,5 @@ from valleyfill.inputs.settings import BaseOptions as BaseOptions
 from valleyfill.inputs.settings import FleetOptions as FleetOptions
 from valleyfill.inputs.settings import TimeOptions as TimeOptions
 from valleyfill.inputs.settings import request_keywords as request_keywords
+from valleyfill.inputs.times.parsing import ASSUMED_UTC as ASSUMED_UTC
 from valleyfill.inputs.times.parsing import parse_time as parse_time

@@ -15,7 +15,10 @@ from valleyfill.inputs.times.parsing import is_dotted
 from valleyfill.inputs.wording import quote, quote_all
 from valleyfill_core.arrays import Floats
 
-_UNIT_WORDS = "units?|uom|einheit|unitofmeasure(ment)?"
+UNIT_WORDS = (
+    "units?|uom|(mass|mess)?einheit|unitofmeasure(ment)?|(measure(ment)?|value)unit|eenheid"
+    "|enhe[td]|unite|unidad|unita|yksikko|jednostka"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +46,14 @@ class Quantity:
         cell = self.column.cells[row]
         if is_missing(cell):
             return f"{self.column} has no value"
+        if re.fullmatch(r"-?(9{3,}([.,][09]*)?|\d{5,10}([.,]0*)?)", cell):
+            return f"{quote(cell)} in {self.column} stands for no reading"
         other_mark = " with this column's decimal mark" if proven_mark([cell]) else ""
         return f"{quote(cell)} in {self.column} is not a number{other_mark}"
 
 
 def read_quantity(
-    table: Table, column: Column, usual: tuple[float, float] | None = None
+    table: Table, column: Column, usual: tuple[float, float] | None = None, with_unit: bool = True
 ) -> Quantity:
     """`usual` bounds the kW or kWh that a row is likely to hold, which can settle 1.250."""
     mark, doubt = proven_mark(column.cells), None
@@ -56,7 +61,8 @@ def read_quantity(
         mark, doubt = _likely_mark(table, column, usual)
     numbers = read_numbers(column.cells, mark)
     numbers.values[list(table.overlong)] = np.nan
-    return Quantity(column, numbers.values, _unit(table, column, numbers.units), doubt)
+    unit = _unit(table, column, numbers.units) if with_unit else None
+    return Quantity(column, numbers.values, unit, doubt)
 
 
 def _likely_mark(
@@ -101,7 +107,7 @@ def _likely_mark(
 
 def _unit(table: Table, column: Column, typed: frozenset[str]) -> Unit | None:
     """From the header, the cells or a column of units, which must agree; else from the title."""
-    beside = table.named(_UNIT_WORDS)
+    beside = table.named(UNIT_WORDS)
     texts = {*typed, *(set(beside.cells) if beside and not column.unit else ())}
     units = {unit for unit in (column.unit, *map(unit_in, texts)) if unit}
     if len(units) > 1:
@@ -109,4 +115,4 @@ def _unit(table: Table, column: Column, typed: frozenset[str]) -> Unit | None:
             f"{table.name}: {column} mixes the units "
             f"{quote_all(sorted(unit.name for unit in units))}; give all its rows in one"
         )
-    return units.pop() if units else unit_in(table.title_about(f"{_UNIT_WORDS}|values in|werte in"))
+    return units.pop() if units else unit_in(table.title_about(f"{UNIT_WORDS}|values in|werte in"))

@@ -71,6 +71,7 @@ _INTERVAL = re.compile(
     r"(.*\d:\d\d.*?)(?: - | ?[–—~] ?| to | bis |/(?=\d{4}-)|-(?=\d\d?\.\d\d?\.))(.*\d:\d\d.*)"
 )
 _TIGHT_INTERVAL = re.compile(r"(.*\d:\d\d)-(\d\d?:\d\d(?::\d\d)?)")
+_HOUR_RANGE = re.compile(r"(.{6,}?),? (?:kl\.? ?)?(\d\d?)h? ?[-–] ?(\d\d?)(?: ?h| uhr)?", re.I)
 _LONGEST = 100
 
 
@@ -92,7 +93,13 @@ def split_interval(text: str, tight: bool) -> tuple[str, str] | None:
     if len(text) > 2 * _LONGEST:
         return None
     match = _INTERVAL.fullmatch(text) or (_TIGHT_INTERVAL.fullmatch(text) if tight else None)
-    return (match[1].strip(), match[2].strip()) if match else None
+    if match:
+        return match[1].strip(), match[2].strip()
+    hours = _HOUR_RANGE.fullmatch(text)
+    # The hour of a clock change may run from 01 to 03, or from 02 to 02.
+    if hours and (int(hours[3]) - int(hours[2])) % 24 <= 2:
+        return f"{hours[1]} {hours[2]}:00", f"{hours[3]}:00"
+    return None
 
 
 def is_time(text: str) -> bool:
@@ -123,7 +130,7 @@ def _of_parts(parts: dict[str, str | None]) -> Stamp:
     if not (name := parts.get("zone")):
         return stamp
     # After an offset, a name in brackets adds nothing: +01:00[Europe/Paris].
-    zone = cell_zone(re.sub(r"(?<=[\dz]) ?[(\[].*|(?<=\d) [a-z]{3,4}$", "", name))
+    zone = cell_zone(name) or cell_zone(re.sub(r"(?<=[\dzt]) ?[(\[].*", "", name))
     if zone is None:
         return UNREADABLE
     wall_s = clock_s + next((day_s for day_s in (dmy_s, mdy_s) if not isnan(day_s)), 0)

@@ -14,7 +14,8 @@ from valleyfill_core.arrays import Floats
 Mark = Literal[".", ","]
 
 _PLAIN = re.compile(r"[-+]?[0-9.,]+")
-_CURRENCY = r"[€$£¥]|eur|usd|gbp|chf|kr|ct|p"
+_CURRENCY = r"[€$£¥¢]|eur|usd|gbp|chf|[ns][oe]k|dkk|pln|zł|kč|kr|[øö]re|cents?|ct|c(?=/)|p"
+_NEGATIVE = re.compile(r"([€$£¥]?) ?\(([^()+-]+)\)(.*)|([^+-]*\d) ?-( \D*|)")
 _DRESSED = re.compile(
     rf"([-+]?)(?:(?:{_CURRENCY}) ?)?([-+]?[0-9.,' ]*[0-9][.,]?(?:e[-+]?[0-9]+)?)"
     rf" ?((?:(?:{_CURRENCY})/?)?(?:[kmg]?wh?)?)"
@@ -75,5 +76,8 @@ def _undress(cell: str) -> tuple[str, str]:
     if _PLAIN.fullmatch(cell):
         return cell, ""
     text = unicodedata.normalize("NFKC", cell).lower().replace("−", "-").replace("’", "'")
+    text = text.replace("–", "-")
+    if negative := _NEGATIVE.fullmatch(text):  # As accounts write it: (0.05), or 0.05-.
+        text = "-" + "".join(negative.groups(""))
     match = _DRESSED.fullmatch(text)
     return (match[1] + match[2].strip(), match[3]) if match else ("", "")

@@ -23,11 +23,11 @@ UNITS = {
 KW, KWH = UNITS["kw"], UNITS["kwh"]
 
 _UNIT = re.compile(
-    r"(?<![a-z])(k|m|g|kilo|mega|giga|) ?w(?:atts?)?([ ·-]?h(?:ours?)?)?( ?/ ?h(?:our)?)?(?![a-z/])"
+    r"(?<![a-z])(k|m|g|kilo|mega|giga|) ?w(?:atts?)?([ ·-]?h(?:ours?|rs?)?)?( ?/ ?h(?:our)?)?(?![a-z/])"
     r"|(?<![a-z])(k|m|g|(?=wh))w(h?)(?=/)(?!/m[2²])"
 )
 # In camel case a unit needs no space around it: kWhDelivered, loadMW.
-_CAMEL_UNIT = re.compile(r"((?:k|K|M|G)W[hH]?|Wh|K(?:wh?))(?![a-z])")
+_CAMEL_UNIT = re.compile(r"((?:k|K|M|G)W(?:[hH]r?)?|Wh|K(?:wh?))(?![a-z])")
 
 
 def spaced(text: str) -> str:

@@ -43,6 +43,7 @@ _SPELLED_OUT = {
     "central european time": "Europe/Brussels",
 }
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?([0-5]\d))?")
+_NAME_AND_OFFSET = re.compile(r"[a-z/_ (\[]*([+-]\d\d?(?::?[0-5]\d)?)[a-z/_ ,()\[\]]*")
 
 
 def parse_zone(text: str, flag: str = "--tz") -> tzinfo:
@@ -67,7 +68,11 @@ def cell_zone(text: str) -> tzinfo | None:
     if (match := _OFFSET.fullmatch(name)) and int(match[2]) <= 14:
         offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
         return timezone(-offset if match[1] == "-" else offset)
-    return _place(name) if "/" in name else None
+    if "/" in name and (place := _place(name)):
+        return place
+    # Beside a name, the offset is the surer of the two: CEST +02:00, or +02:00 Europe/Paris.
+    both = _NAME_AND_OFFSET.fullmatch(name)
+    return cell_zone(both[1]) if both and both[1] != name else None
 
 
 def header_zone(text: str) -> tzinfo | None:

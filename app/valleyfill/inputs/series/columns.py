@@ -1,19 +1,13 @@
 """Picks the columns of a series: which tells the time, and which holds the values."""
 
-from dataclasses import replace
-from typing import Literal
-
 from valleyfill.errors import InputError
-from valleyfill.inputs.cells.dates import is_time, read_stamp
 from valleyfill.inputs.cells.numbers import is_number
 from valleyfill.inputs.cells.units import UNITS
+from valleyfill.inputs.series.inquiry import Inquiry, Kind
 from valleyfill.inputs.tables.headers import Column
 from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.times.columns import Moment, find_moments
 from valleyfill.inputs.wording import quote, quote_all
-
-Kind = Literal["base", "load", "target", "limit", "prices"]
-"""A "load" is that of an inner circuit. It is read like the base, but has no flags."""
 
 _LOAD = (
     r"\w*load|\w*last|demand|power|consumption|usage|energy|\w*verbrauch|\w*leistung|forbruk"
@@ -21,37 +15,6 @@ _LOAD = (
 )
 _NOT_A_VALUE = r"id|no|nr|number|status|quality|unnamed|^(index|row|year|month|day|hour|weekday)$"
 _OTHER_QUANTITY = r"voltage|current|frequency|temp\w*|reactive|apparent|k?var?h?|hz|factor|cos"
-
-
-def unfold_days(table: Table) -> Table:
-    """Turns a row for each day, with a column for each time of day, into a row for each time."""
-    clocks = [c for c in table.columns if is_time(c.header) and not read_stamp(c.header).has_date]
-    if len(clocks) < 12:
-        return table
-    labels = [column.header for column in clocks]
-    if read_stamp(labels[-1]).clock_s == 0:
-        labels[-1] = "24:00"
-    others = [
-        Column(column.header, [cell for cell in column.cells for _ in clocks])
-        for column in table.columns
-        if column not in clocks
-        and (not column.mostly(is_number) or column.says("date|transformer"))
-    ]
-    values = [
-        cell for day in zip(*(column.cells for column in clocks), strict=True) for cell in day
-    ]
-    return replace(
-        table,
-        columns=[
-            *others,
-            Column("time of day", labels * len(table.lines)),
-            Column("value", values),
-        ],
-        lines=[line for line in table.lines for _ in clocks],
-        overlong=frozenset(
-            row * len(clocks) + n for row in table.overlong for n in range(len(clocks))
-        ),
-    )
 
 
 def time_columns(table: Table) -> tuple[Moment, Moment | None]:
@@ -92,7 +55,8 @@ def value_columns(table: Table, kind: Kind, taken: list[str]) -> list[Column]:
     return clean or likely or amounts or numeric
 
 
-def value_column(table: Table, kind: Kind, taken: list[str]) -> Column:
+def value_column(inquiry: Inquiry, taken: list[str]) -> Column:
+    table, kind = inquiry.table, inquiry.kind
     columns = value_columns(table, kind, taken)
     if len(columns) == 1:
         return columns[0]
@@ -101,10 +65,9 @@ def value_column(table: Table, kind: Kind, taken: list[str]) -> Column:
             f"{table.where(0)}: no column holds numbers; the columns are {table.listing()}"
         )
     what = {"base": "load", "prices": "price"}.get(kind, kind)
-    mend = (
-        "choose one with --base-column"
-        if kind == "base"
-        else f"name the right one {'price' if kind == 'prices' else kind}, or remove the others"
-    )
+    mend = {
+        "base": "choose one with --base-column, and any more with --base-add and --base-subtract",
+        "prices": "choose one with --price-column",
+    }.get(kind, f"name the right one {kind}, or remove the others")
     listing = quote_all(column.header for column in columns)
     raise InputError(f"{table.name}: several columns could be the {what}: {listing}; {mend}")

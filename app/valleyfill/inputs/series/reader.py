@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.series.columns import Kind
+from valleyfill.inputs.series.inquiry import Inquiry, Kind
 from valleyfill.inputs.series.phases import summed
 from valleyfill.inputs.series.readings import Fault, Readings, take_lines
+from valleyfill.inputs.series.rows import chosen_rows
 from valleyfill.inputs.series.tracing import trace
 from valleyfill.inputs.settings import BaseOptions, TimeOptions
 from valleyfill.inputs.tables.table import read_table
@@ -91,7 +92,7 @@ def read_series(
     by_phase: bool = False,
 ) -> SeriesFile:
     """`by_phase` is for a network, which needs a load's phases even beside its total."""
-    table = read_table(Path(path), is_series=True)
+    table = chosen_rows(Inquiry(read_table(Path(path), is_series=True), kind, base_options))
     refuse_several(table, table.named(TRANSFORMER))
     total, phases = take_lines(table, kind, time_options, base_options, by_phase)
     return _series_file(total, phases, np.arange(len(table.lines)), table.name)
@@ -101,13 +102,15 @@ def read_series_by_transformer(
     path: Path | str, kind: Kind, time_options: TimeOptions, base_options: BaseOptions = _NO_OPTIONS
 ) -> dict[str, SeriesFile]:
     """A transformer whose rows can't be used fails alone, when its `on` is called."""
-    table = read_table(Path(path), is_series=True)
+    table = chosen_rows(Inquiry(read_table(Path(path), is_series=True), kind, base_options))
     groups = rows_by_transformer(table, table.named(TRANSFORMER))
     total, phases = take_lines(table, kind, time_options, base_options, by_phase=False)
     files = {}
     for transformer, rows in groups.items():
         name = f"{table.name}, transformer {quote(transformer)}"
         try:
+            if total and len(table.columns) > 3:  # With fewer, none is left to name a meter.
+                total.refuse_mixed(rows)
             files[transformer] = _series_file(total, phases, rows, name)
         except InputError as error:
             fault = Fault(-math.inf, math.inf, "open", str(error).removeprefix(f"{table.name}, "))
@@ -141,4 +144,6 @@ def _column_file(readings: Readings, rows: Ints, name: str) -> SeriesFile:
     understood = f"{name}: {readings.understood}; {count(len(rows), 'row')}, {traced.extent}"
     understood = "; ".join([understood, *readings.table.notes])
     remarks = (*readings.remarks, *traced.remarks)
-    return SeriesFile(name, traced.series, readings.shown_zone, understood, traced.faults, remarks)
+    return SeriesFile(
+        name, traced.series, readings.clock.shown_zone, understood, traced.faults, remarks
+    )

@@ -1,28 +1,33 @@
 """Reads the cells of a series, with all that must be decided for the file as a whole."""
 
 from dataclasses import dataclass, replace
-from datetime import UTC, tzinfo
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from valleyfill.errors import InputError
-from valleyfill.inputs.cells.units import KW, KWH, UNITS, Unit
-from valleyfill.inputs.quantity import Quantity, read_quantity
-from valleyfill.inputs.series.columns import Kind, time_columns, value_column, value_columns
+from valleyfill.inputs.cells.units import KWH, Unit
+from valleyfill.inputs.quantity import Quantity
+from valleyfill.inputs.series.clock import Clock, marks_end, read_clock
+from valleyfill.inputs.series.columns import value_columns
+from valleyfill.inputs.series.inquiry import Inquiry, Kind, refuse_all
 from valleyfill.inputs.series.phases import is_phase, phase_columns
+from valleyfill.inputs.series.rows import refuse_mixed
+from valleyfill.inputs.series.terms import (
+    Term,
+    blanks_as_zero,
+    read_terms,
+    units_of,
+    warn_of_others,
+)
+from valleyfill.inputs.series.totals import is_running_total, meter_behind
 from valleyfill.inputs.settings import BaseOptions, TimeOptions
 from valleyfill.inputs.tables.headers import Column
 from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.tables.transformers import TRANSFORMER
-from valleyfill.inputs.times.columns import Moment, find_moments, read_moments
-from valleyfill.inputs.times.parsing import Times
-from valleyfill.inputs.times.timeline import stated_lengths_s, usual_step_s
+from valleyfill.inputs.times.columns import Moment, find_moments
 from valleyfill.inputs.wording import quote
-from valleyfill_core.arrays import Floats
-from valleyfill_core.series import DAY_S
-
-_REGISTER = r"readings?|register|cumul\w+|counter|odometer|total|index|\w*stand"
+from valleyfill_core.arrays import Floats, Ints
 
 
 class Fault(NamedTuple):
@@ -40,22 +45,29 @@ class Readings:
 
     table: Table
     kind: Kind
-    label: Moment
-    times: Times
-    lengths_s: Floats
-    """As the file states them, else NaN."""
+    options: BaseOptions
+    clock: Clock
     marks_end: bool
-    zone: tzinfo
-    """That of the times that carry no offset."""
-    shown_zone: tzinfo
-    quantity: Quantity
+    terms: list[Term]
+    parts: Floats
+    """A row for each term, scaled to kW, to kWh if `is_energy`, or to a price per kWh."""
     values: Floats
-    """Scaled to kW, to kWh if `is_energy`, or to a price per kWh."""
+    """Their sum, by their signs."""
     is_energy: bool
     is_register: bool
     """A meter's running total, of which each row's energy is the rise to the next."""
     understood: str
     remarks: tuple[str, ...]
+
+    @property
+    def quantity(self) -> Quantity:
+        return self.terms[0].quantity
+
+    def refuse_mixed(self, rows: Ints) -> None:
+        """For the rows of one transformer among several."""
+        inquiry = Inquiry(self.table, self.kind, self.options)
+        taken = [*self.clock.headers, *_headers(self.terms)]
+        refuse_mixed(inquiry, taken, self.clock.order_s, self.values, rows)
 
 
 def take_readings(
@@ -66,55 +78,82 @@ def take_readings(
     label: Moment | None = None,
 ) -> Readings:
     """`label` tells the time of each row, if the table's own columns should not."""
+    inquiry = Inquiry(table, kind, options, list(table.warnings))
+    clock, terms, units = None, list[Term](), list[Unit]()
+    with inquiry.step():
+        clock = read_clock(inquiry, time_options, label)
+    taken = [*_taken(table), *(clock.headers if clock else ())]
+    if clock or find_moments(table):  # Else the times may be among the numbers.
+        with inquiry.step():
+            terms = read_terms(inquiry, taken)
+            units = units_of(inquiry, terms)
+    taken += _headers(terms)
     transformers = table.named(TRANSFORMER)
-    # A name such as T0075 looks like a time, and is none.
-    pairs = kind == "limit" and transformers and len(table.columns) == 2
-    if pairs and all(moment.main is transformers for moment in find_moments(table)):
-        label = Moment(Column("all day", ["00:00"] * len(table.lines)), None)
-    label, end = (label, None) if label else time_columns(table)
-    moments = [label, end] if end else [label]
-    times, *ends = read_moments(table, moments, time_options.date_order)
-    lengths = np.full(len(table.lines), np.nan)
-    if end:
-        day_s = ends[0].day_s + (np.nan if end.borrows_date else 0)
-        lengths = stated_lengths_s(times, Times(day_s, ends[0].clock_s, ends[0].offset_s))
+    if clock and not label and not (transformers and len(set(transformers.cells)) > 1):
+        with inquiry.step():
+            values = terms[0].quantity.values if terms else None
+            refuse_mixed(inquiry, taken, clock.order_s, values, np.arange(len(table.lines)))
+    if clock and inquiry.unsettled and not options.cumulative:
+        with inquiry.step():
+            marks_end(inquiry, clock, None)
+    refuse_all(inquiry.unsettled)
+    assert clock
+    return _readings(inquiry, clock, terms, units, taken)
 
-    if options.column is None:
-        quantity = read_quantity(table, value_column(table, kind, _taken(table, moments)))
+
+def _readings(
+    inquiry: Inquiry, clock: Clock, terms: list[Term], units: list[Unit], taken: list[str]
+) -> Readings:
+    table, kind, options = inquiry.table, inquiry.kind, inquiry.options
+    main, power = terms[0].quantity, -1 if kind == "prices" else 1
+    pairs = zip(terms, units, strict=True)
+    parts = np.array([t.quantity.values * options.scale * unit.kilo**power for t, unit in pairs])
+    is_energy = units[0].is_energy and kind != "prices"
+    if options.cumulative and not is_energy:
+        raise InputError(
+            f"{table.name}: a running total is energy, but {main.column} is in {units[0].name}; "
+            "give --base-unit kWh, MWh or Wh, or leave out --base-cumulative"
+        )
+    is_register = bool(options.cumulative)
+    if is_energy and options.cumulative is None:
+        whole = parts.sum(axis=0)
+        is_register = is_running_total(inquiry, main.column, units[0], whole, clock.order_s)
+    if is_register:
+        at_end, side = _total_at_end(inquiry, clock), ""
     else:
-        quantity = read_quantity(table, table.find(options.column, "--base-column"))
-    if np.isnan(quantity.values).all():
-        raise InputError(f"{table.where(0)}: {quantity.fault(0)}, and no other row has one")
-
-    remarks = list(table.warnings)
-    if quantity.doubt:
-        remarks.append(quantity.doubt + ("; --base-scale can mend that" if kind == "base" else ""))
-    unit = _unit(table, kind, quantity, options, remarks)
-    is_energy = unit.is_energy and kind != "prices"
-    is_register = is_energy and _is_register(table, quantity, remarks)
-    marks_end = not (end or is_register) and _marks_end(table, kind, label, times, options, remarks)
-    named = label.named_zone(table)
-    meaning = _meaning(kind, quantity, unit, is_register)
+        if len(terms) > 1:
+            blanks_as_zero(inquiry, terms, parts)
+        meter = meter_behind(table, main, taken, clock.order_s) if is_energy else None
+        at_end, side = marks_end(inquiry, clock, meter)
+    if kind in ("base", "load") and not is_phase(main.column):
+        warn_of_others(inquiry, terms, taken, is_register)
+    meaning = _meaning(inquiry, terms, units[0], is_register, taken)
     return Readings(
         table=table,
         kind=kind,
-        label=label,
-        times=times,
-        lengths_s=lengths,
-        marks_end=marks_end,
-        zone=named or time_options.zone or UTC,
-        shown_zone=time_options.zone or named or times.own_zone() or UTC,
-        quantity=quantity,
-        values=quantity.values * options.scale * unit.kilo ** (-1 if kind == "prices" else 1),
+        options=options,
+        clock=clock,
+        marks_end=at_end,
+        terms=terms,
+        parts=parts,
+        values=sum(term.sign * part for term, part in zip(terms, parts, strict=True)),
         is_energy=is_energy,
         is_register=is_register,
-        understood=(
-            f"{quantity.column}{meaning}{f' × {options.scale:g}' if options.scale != 1 else ''}; "
-            f"{'end ' if marks_end else ''}times from {label} "
-            f"{times.describe_zone(named or time_options.zone)}"
-        ),
-        remarks=tuple(remarks),
+        understood=f"{meaning}; {clock.understood}{side}",
+        remarks=tuple(inquiry.remarks),
     )
+
+
+def _total_at_end(inquiry: Inquiry, clock: Clock) -> bool:
+    """Whether a running total stands at the end of a row that is labelled by its start."""
+    if clock.label.side != "start":
+        return False
+    if inquiry.options.labels is None and inquiry.kind == "base":
+        inquiry.warn(
+            f"the running total was taken to stand at the time in {clock.label}; "
+            "if it stands at the end of each row, give --base-labels end"
+        )
+    return inquiry.options.labels == "end"
 
 
 def take_lines(
@@ -135,95 +174,50 @@ def take_lines(
                 f"{table.name}: {column} is the load of one phase, and a network needs all three: "
                 "give l1_kw, l2_kw and l3_kw, with 0 where there is none, and choose no column"
             )
-    chosen = (replace(options, column=column.header) for column in columns)
+    chosen = (replace(options, column=column.header, add=(), subtract=()) for column in columns)
     return total, [take_readings(table, kind, time_options, each) for each in chosen]
 
 
 def _has_only(table: Table, phases: list[Column], options: BaseOptions) -> bool:
     """Whether no other column could be the base load."""
-    if options.column is not None:
+    if options.column is not None or options.add or options.subtract:
         return False
-    found = value_columns(table, "base", _taken(table, []))
+    found = value_columns(table, "base", _taken(table))
     return len(found) > 1 and set(found) <= set(phases)
 
 
-def _taken(table: Table, moments: list[Moment]) -> list[str]:
+def _taken(table: Table) -> list[str]:
     """The headers of the columns that hold no values."""
-    taken = [header for moment in [*moments, *find_moments(table)] for header in moment.headers]
+    taken = [header for moment in find_moments(table) for header in moment.headers]
     transformers = table.named(TRANSFORMER)
     return [*taken, transformers.header] if transformers else taken
 
 
-def _meaning(kind: Kind, quantity: Quantity, unit: Unit, is_register: bool) -> str:
-    if kind == "prices":
-        return " per kWh" if unit == KWH else f" per {unit.name}, turned into per kWh"
-    if is_register:
-        return f" as a meter's running total in {unit.name}"
-    return f" in {unit.name}{' per row' if unit.is_energy else ''}"
+def _headers(terms: list[Term]) -> list[str]:
+    return [term.quantity.column.header for term in terms]
 
 
-def _unit(
-    table: Table, kind: Kind, quantity: Quantity, options: BaseOptions, remarks: list[str]
-) -> Unit:
-    stated = quantity.unit
-    if kind == "prices":
-        return stated if stated and stated.is_energy else KWH
-    if options.unit is not None:
-        given = UNITS.get(options.unit.lower())
-        if given is None:
-            raise InputError(
-                f"--base-unit must be kW, MW, W, kWh, MWh or Wh, not {quote(options.unit)}"
-            )
-        if stated and stated != given:
-            remarks.append(
-                f"{table.name}: {quantity.column} is marked as {stated.name}, "
-                f"but was read in {given.name}, as --base-unit says"
-            )
-        return given
-    if stated or kind == "limit":  # Its flag, --limit-kw, names the unit.
-        return stated or KW
-    mend = (
-        "give it with --base-unit kW, MW or W, or for energy per row kWh, MWh or Wh"
-        if kind == "base"
-        else f"put it in the header, as in {quote(quantity.column.header + ' (kW)')}"
-    )
-    raise InputError(f"{table.name}: {quantity.column} names no unit; {mend}")
-
-
-def _is_register(table: Table, quantity: Quantity, remarks: list[str]) -> bool:
-    rises = np.diff(quantity.values[~np.isnan(quantity.values)])
-    rises = rises[rises != 0]
-    if len(rises) < 3 or abs(np.sign(rises).mean()) < 0.95:
-        return False
-    if quantity.column.says(_REGISTER):
-        return True
-    if len(rises) >= 20:
-        remarks.append(
-            f"{table.name}: {quantity.column} moves only one way, but was read as energy per row; "
-            'if it is a meter\'s running total, put "cumulative" in its header'
-        )
-    return False
-
-
-def _marks_end(
-    table: Table, kind: Kind, label: Moment, times: Times, options: BaseOptions, remarks: list[str]
-) -> bool:
-    if options.labels or label.side:
-        return (options.labels or label.side) == "end"
-    labels_s = np.unique(np.nan_to_num(times.day_s) + times.clock_s)
-    labels_s = labels_s[~np.isnan(labels_s)]
-    if len(labels_s) < 4 or labels_s[-1] % DAY_S or labels_s[0] % DAY_S != usual_step_s(labels_s):
-        return False
-    # Whole days that begin one step after midnight, and close at midnight.
-    written_24 = bool((times.clock_s == DAY_S).any())
-    if kind != "base" and written_24:
-        return True
-    sign = f"{table.name}: the times run from one step after midnight to midnight"
-    if written_24:
-        raise InputError(
-            f"{sign}, as if each marked the end of its interval; "
-            "say which it marks with --base-labels end or start"
-        )
-    mend = "give --base-labels end" if kind == "base" else 'put "end" in their header'
-    remarks.append(f"{sign}; if each marks the end of its interval, {mend}")
-    return False
+def _meaning(
+    inquiry: Inquiry, terms: list[Term], unit: Unit, is_register: bool, taken: list[str]
+) -> str:
+    """What was read, and what of that was assumed."""
+    options, main = inquiry.options, terms[0].quantity
+    text = str(main.column)
+    text += "".join(f" {'plus' if t.sign > 0 else 'less'} {t.quantity.column}" for t in terms[1:])
+    notes = []
+    flag = inquiry.flag("column")
+    if flag and options.column is None and value_columns(inquiry.table, inquiry.kind, taken):
+        notes.append(f"column chosen by its header; see {flag}")
+    if inquiry.kind == "prices":
+        text += " per kWh" if unit == KWH else f" per {unit.name}, turned into per kWh"
+        if options.unit is None and main.unit != unit:
+            notes.insert(0, "assumed; see --price-unit")
+    elif is_register:
+        text += f" as a meter's running total in {unit.name}"
+        if options.cumulative is None and inquiry.kind == "base":
+            notes.insert(0, "assumed; see --no-base-cumulative")
+    else:
+        text += f" in {unit.name}{' per row' if unit.is_energy else ''}"
+    text += f" × {options.scale:g}" if options.scale != 1 else ""
+    text += "".join(f" ({note})" for note in notes)
+    return text + "".join(f", where {quote(f'{name}={value}')}" for name, value in options.where)

@@ -7,6 +7,7 @@ import numpy as np
 
 from valleyfill.errors import InputError
 from valleyfill.inputs.series.readings import Fault, Readings
+from valleyfill.inputs.series.totals import believed
 from valleyfill.inputs.times import timeline
 from valleyfill.inputs.times.timeline import SHORT_GAP_S, Pieces
 from valleyfill.inputs.wording import duration, instant, quote
@@ -32,7 +33,7 @@ class _Tracer:
 
     def __init__(self, readings: Readings, rows: Ints) -> None:
         self.readings, self.table = readings, readings.table
-        self.times = readings.times.take(rows)
+        self.times = readings.clock.times.take(rows)
         self.daily = bool(np.isnan(self.times.day_s).all())
         self.rows, self.labels_s = rows, self.times.clock_s % DAY_S
         self.faults: list[Fault] = []
@@ -45,7 +46,7 @@ class _Tracer:
         self._merge_repeats()
         if self.daily:
             self._surround_day()
-        starts_s, lengths_s = self._intervals()
+        starts_s, lengths_s = self._spans() if self.readings.is_register else self._intervals()
         pieces = timeline.lay_out(starts_s, lengths_s)
         values = np.where(pieces.rows >= 0, self._values(lengths_s)[pieces.rows], np.nan)
         series = self._fill_gaps(pieces, values)
@@ -62,7 +63,7 @@ class _Tracer:
         readings = self.readings
         skipped = np.zeros(len(self.rows), bool)
         if not self.daily:
-            placed = timeline.place(self.times, readings.zone, readings.marks_end)
+            placed = timeline.place(self.times, readings.clock.zone, readings.marks_end)
             self.labels_s, skipped = placed.instants_s, placed.skipped
             for row, time_s in zip(
                 self.rows[placed.guessed], self.labels_s[placed.guessed], strict=True
@@ -80,8 +81,8 @@ class _Tracer:
         in_use = self.rows[skipped & (np.nan_to_num(readings.values[self.rows]) != 0)]
         if len(in_use) and not self.daily:
             self.remarks.append(
-                f"{self.table.where(in_use[0])}: left out {quote(readings.label.text(in_use[0]))}, "
-                f"which a clock change in {readings.zone} skips; if the file's clock never "
+                f"{self.table.where(in_use[0])}: left out {quote(readings.clock.label.text(in_use[0]))}, "
+                f"which a clock change in {readings.clock.zone} skips; if the file's clock never "
                 "changes, give its offset as the zone, as in --tz +01:00"
             )
         kept = readable[~skipped[readable]]
@@ -115,8 +116,32 @@ class _Tracer:
         self.labels_s = np.concatenate([self.labels_s + day * DAY_S for day in range(3)])
         self.rows = np.tile(self.rows, 3)
 
+    def _spans(self) -> tuple[Floats, Floats]:
+        """From each good reading of a running total to the next, which tells a gap's energy."""
+        good = np.logical_and.reduce([believed(part[self.rows]) for part in self.readings.parts])
+        if good.sum() < 2:
+            raise InputError(
+                f"{self.table.where(self.rows[0])}: a running total needs two readings"
+            )
+        usual_s = timeline.usual_step_s(self.labels_s)
+        expected_s = timeline.lengths_s(self.labels_s, holds=False)[good]
+        self.rows = self.rows[good]
+        self.labels_s = self.labels_s[good] + usual_s * self.readings.marks_end
+        lengths_s = np.append(np.diff(self.labels_s), usual_s)
+        for index in np.flatnonzero(lengths_s[:-1] > expected_s[:-1] + 1).tolist():
+            start_s, length_s = self.labels_s[index], lengths_s[index]
+            if length_s > DAY_S:
+                lengths_s[index] = expected_s[index]
+                continue
+            text = (
+                f"after {self.table.place(self.rows[index])}: no good reading for "
+                f"{duration(length_s)} from {self._time(start_s)}, so the rise was spread evenly"
+            )
+            self.faults.append(Fault(start_s, start_s + length_s, "filled", text))
+        return self.labels_s, lengths_s
+
     def _intervals(self) -> tuple[Floats, Floats]:
-        labels_s, stated_s = self.labels_s, self.readings.lengths_s[self.rows]
+        labels_s, stated_s = self.labels_s, self.readings.clock.lengths_s[self.rows]
         if len(labels_s) == 1:
             if np.isnan(stated_s[0]):
                 raise InputError(
@@ -138,8 +163,9 @@ class _Tracer:
         values = self.readings.values[self.rows]
         values[np.isin(self.rows, list(self.clashes))] = np.nan
         if self.readings.is_register:
-            rises = np.diff(values) / np.diff(self.labels_s) * 3600
-            return np.append(np.where(rises >= 0, rises, np.nan), np.nan)  # A fall is a new meter.
+            falls = (np.diff(self.readings.parts[:, self.rows]) < 0).any(axis=0)  # As at a reset.
+            power = np.diff(values) / np.diff(self.labels_s) * 3600
+            return np.append(np.where(falls, np.nan, power), np.nan)
         return values / lengths_s * 3600 if self.readings.is_energy else values
 
     def _fill_gaps(self, pieces: Pieces, values: Floats) -> Series:
@@ -187,7 +213,7 @@ class _Tracer:
         edges_s = series.edges_s - DAY_S
         edges_s = np.r_[0, edges_s[(edges_s > 0) & (edges_s < DAY_S)], DAY_S]
         values = series.values[np.searchsorted(series.edges_s, edges_s[:-1] + DAY_S, "right") - 1]
-        daily = Daily(edges_s, values, self.times.own_zone() or self.readings.zone)
+        daily = Daily(edges_s, values, self.times.own_zone() or self.readings.clock.zone)
         return Traced(daily, f"{step}, the same every day", tuple(faults), tuple(self.remarks))
 
     def _cause(self, pieces: Pieces, first: int, end: int) -> str:
@@ -199,17 +225,18 @@ class _Tracer:
             return f"{self.table.place(row)}: it has more cells than the header"
         if not np.isnan(self.readings.values[row]):
             return f"{self.table.place(row)}: the next meter reading is missing or lower"
-        return f"{self.table.place(row)}: {self.readings.quantity.fault(row)}"
+        lacking = self.readings.terms[int(np.isnan(self.readings.parts[:, row]).argmax())]
+        return f"{self.table.place(row)}: {lacking.quantity.fault(row)}"
 
     def _clash(self, row: int) -> str:
         other = self.clashes[row]
         return (
-            f"{self.table.place(other)}: {quote(self.readings.label.text(other))} is also the "
+            f"{self.table.place(other)}: {quote(self.readings.clock.label.text(other))} is also the "
             f"time of {self.table.place(row)}, with another value"
         )
 
     def _not_a_time(self, row: int) -> str:
-        return f"{quote(self.readings.label.text(row))} is not a date and time"
+        return f"{quote(self.readings.clock.label.text(row))} is not a date and time"
 
     def _leave_out(self, row: int, near_s: float, cause: str) -> None:
         text = f"{self.table.place(row)}: {cause}"
@@ -218,4 +245,4 @@ class _Tracer:
     def _time(self, time_s: float) -> str:
         if self.daily:
             return f"{int(time_s) % DAY_S // 3600:02}:{int(time_s) % 3600 // 60:02}"
-        return instant(time_s, self.readings.shown_zone)
+        return instant(time_s, self.readings.clock.shown_zone)

@@ -68,6 +68,12 @@ class Moment:
             _side(self.date) == "end" if self.date else self.has_date
         )
 
+    def writes_clock(self, table: Table) -> bool:
+        """Whether the table itself spells times of day here, and not dates or numbers of hours."""
+        if self.date:
+            return any(c.header == self.main.header and c.mostly(is_time) for c in table.columns)
+        return not _only_dates(self.main)
+
     def text(self, row: int) -> str:
         return " ".join(column.cells[row] for column in (self.date, self.main) if column).strip()
 

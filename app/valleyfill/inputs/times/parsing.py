@@ -15,6 +15,7 @@ from valleyfill.inputs.settings import DateOrder, TimeOptions
 from valleyfill.inputs.wording import quote
 from valleyfill_core.arrays import Bools, Floats, Ints
 
+ASSUMED_UTC = "in UTC (no --tz given)"
 _DOTTED = re.compile(r"\d\d?\. ?\d\d?\. ?\d\d")
 
 
@@ -49,7 +50,7 @@ class Times:
         """How these times are placed, if those without an offset are in `zone`."""
         if not (np.isnan(self.offset_s) > np.isnan(self.clock_s)).any() and self.own_zone():
             return "with their own offsets"
-        return f"in {zone}" if zone else "in UTC (no --tz given)"
+        return f"in {zone}" if zone else ASSUMED_UTC
 
 
 def read_times(
