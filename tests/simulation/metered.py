@@ -67,7 +67,7 @@ class MeteredWorld(World):
         """The limit is broken only briefly, while throttled cars on sound links could mend that."""
         is_over = true_kw > self.limit_kw + 0.1
         can_yield = any(kw and isinstance(car, ThrottledCar) for car, kw in drawn_kw.items())
-        is_sound = is_heard and all(box.link and box.link.up for box in self.boxes)
+        is_sound = bool(is_heard) and all(box.link and box.link.up for box in self.boxes)
         self.cuts += self._was_over and not is_over
         self._was_over = is_over and can_yield and is_sound
         # Room that passes from a car that left it unused to one that uses it is a rise of its own.

@@ -163,7 +163,11 @@ def _counts_what_it_draws(world, record, machine):
     ev_id, present = record.declared.ev_id, world.server.clock() // 300 if world.live else 0
     counted_kw, planned_kw = _may_use_kw(record), _planned_kw(machine, ev_id)
     for slot in counted_kw | planned_kw:
-        if slot > present:
+        if machine.evs[ev_id].intake.rogue_w:  # It draws more than it is told, and that counts.
+            assert slot <= present or counted_kw[slot] >= planned_kw[slot], (
+                f"{ev_id} is undercounted"
+            )
+        elif slot > present:
             assert counted_kw[slot] == planned_kw[slot], f"{ev_id} has another profile on each side"
 
 

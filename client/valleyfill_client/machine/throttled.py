@@ -196,7 +196,11 @@ class ThrottledEv(EvState):
     def tick_s(self, setting: Setting, now_s: float) -> float:
         if not self._on_clock(setting):
             return math.inf
-        end_s = math.inf if self.start_s is None else self._counted()[-1][0]
+        end_s = (
+            self._counted()[-1][0]
+            if self.start_s is not None
+            else self._last_call_s(setting, now_s)
+        )
         end_s = min(end_s, self.heeded.tick_s(now_s)) if self.heeded else end_s
         return min(end_s, self.intake.doubt[1] if self.intake.doubt else math.inf)
 
@@ -386,7 +390,7 @@ class ThrottledEv(EvState):
         if self.start_s is not None:
             return True
         first, end = self._slots(setting, stay, now_s)
-        return first < end and self._can_go_on(setting, now_s)
+        return first < end and self._starts_left(setting, now_s) > 0
 
     def _is_far_off(self, setting: Setting, stay: Stay, now_s: float, lacking_wh: float) -> bool:
         """Whether its stay is yet to begin, and the horizon holds too little of it."""
@@ -408,6 +412,11 @@ class ThrottledEv(EvState):
     def _starts_left(self, setting: Setting, now_s: float) -> int:
         begun_s = orders.starts_s(self.orders) if self._on_clock(setting) else ()
         return max(0, self._most_starts() - sum(start_s < now_s - 1e-3 for start_s in begun_s))
+
+    def _last_call_s(self, setting: Setting, now_s: float) -> float:
+        """One that waits for room gives up at its deadline."""
+        deadline_s = self.stay_s(setting, now_s)[1] + 1e-3
+        return deadline_s if deadline_s > now_s + orders.HAIR_S else math.inf
 
     def _can_go_on(self, setting: Setting, now_s: float) -> bool:
         return self._runs(setting, now_s) or self._starts_left(setting, now_s) > 0

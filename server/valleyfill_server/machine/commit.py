@@ -77,7 +77,8 @@ class Commit:
             if self._moved:
                 self.deadline_s = now_s + self._settings.round_timeout_s
                 return False
-        for choice in self._open:
+        # Those that may still get something go first: a refusal frees room only once it is heard.
+        for choice in sorted(self._open, key=lambda choice: not choice.declared.throttle):
             self._refuse(choice, headroom, now_s)
         return True
 

@@ -126,3 +126,9 @@ def test_the_history_is_bounded_and_gives_the_daily_and_weekly_pattern():
         load_kw(grid.edges_s()[:-1]) - weekday_kw / 2 + 1
     )
     assert 8 <= history.margin_kw() <= 9
+
+
+def test_homes_that_rise_beside_a_car_that_takes_less_are_not_taken_for_that_car():
+    site = Metered(most_amps=12)
+    site.arrive(car())
+    assert (site.homes(5, 120), site.homes(17, 8)) == (16, 8)

@@ -15,6 +15,8 @@ FOLLOW_S = 60.0
 """What a car draws above its plan for longer counts as base load."""
 REST, STILL = 0.25, 0.02
 """So does this share of a cut at once, if the reading has come down the rest and stands still."""
+SURPLUS_KW, SURPLUS = 0.5, 0.2
+"""A rise that is so much more than the cars are due to add is all put down to the homes."""
 HALF_LIFE_S = 900.0
 """Of what it seems not to take. The homes may only have fallen as the car rose."""
 
@@ -36,9 +38,10 @@ class Uptake:
         while self._earlier and now_s >= self._earlier[0][0] + FOLLOW_S:
             self._earlier.popleft()
         ends_kw = self.drawn_kw, planned_kw
-        drawn_kw = (reading_kw - self._then_base_kw).clip(
-            np.minimum(*ends_kw), np.maximum(*ends_kw)
-        )
+        moved_kw, due_kw = reading_kw - self._then_base_kw, planned_kw - self.drawn_kw
+        drawn_kw = moved_kw.clip(np.minimum(*ends_kw), np.maximum(*ends_kw))
+        is_homes = (due_kw > 0) & (moved_kw > planned_kw + np.maximum(SURPLUS_KW, SURPLUS * due_kw))
+        drawn_kw = np.where(is_homes, self.drawn_kw, drawn_kw)
         most_kw = np.max([planned_kw, *(kw for _, kw in self._earlier)], axis=0)
         cut_kw = most_kw - planned_kw
         is_down = (self.drawn_kw <= planned_kw + REST * cut_kw) & (planned_kw == self._planned_kw)
