@@ -68,7 +68,7 @@ _CLOCKS = [
 ]
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d(?::\d\d){0,2}(?:Z|[+-](?:0\d|1[0-4]):\d\d)?")
 _INTERVAL = re.compile(
-    r"(.*\d:\d\d.*?)(?: - | ?[–—~] ?| to | bis |/(?=\d{4}-)|-(?=\d\d?\.\d\d?\.))(.*\d:\d\d.*)"
+    r"(.*\d:\d\d.*?)(?:\s-\s|\s?[–—~]\s?|\sto\s|\sbis\s|/(?=\d{4}-)|-(?=\d\d?\.\d\d?\.))(.*\d:\d\d.*)"
 )
 _TIGHT_INTERVAL = re.compile(r"(.*\d:\d\d)-(\d\d?:\d\d(?::\d\d)?)")
 _HOUR_RANGE = re.compile(r"(.{6,}?),? (?:kl\.? ?)?(\d\d?)h? ?[-–] ?(\d\d?)(?: ?h| uhr)?", re.I)
@@ -130,7 +130,7 @@ def _of_parts(parts: dict[str, str | None]) -> Stamp:
     if not (name := parts.get("zone")):
         return stamp
     # After an offset, a name in brackets adds nothing: +01:00[Europe/Paris].
-    zone = cell_zone(name) or cell_zone(re.sub(r"(?<=[\dzt]) ?[(\[].*", "", name))
+    zone = cell_zone(name) or cell_zone(re.sub(r"(?<=[\dzt]) ?[(\[][^|;\t]*$", "", name))
     if zone is None:
         return UNREADABLE
     wall_s = clock_s + next((day_s for day_s in (dmy_s, mdy_s) if not isnan(day_s)), 0)

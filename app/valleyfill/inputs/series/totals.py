@@ -42,9 +42,9 @@ def is_running_total(
     if column.says(_LIKELY) and len(rises) >= 3 and (steady or height >= 20):
         return True
     is_base, varies = inquiry.kind == "base", not np.allclose(rises, rises[0])
-    # A country's load may creep up for some hours, but no load rises for more than a day.
+    # A country's load may creep up for some hours, but no load rises for most of a day.
     far = height >= _FAR and len(rises) >= 3 and unit.kilo <= 1
-    if far or (len(rises) >= 20 and steady and varies and np.ptp(times_s[rows]) > DAY_S):
+    if far or (len(rises) >= 20 and steady and varies and np.ptp(times_s[rows]) > 0.8 * DAY_S):
         undo = "; if it is energy per row, give --no-base-cumulative" if is_base else ""
         inquiry.warn(f"{column} keeps rising, so it was taken as a meter's running total{undo}")
         return True
