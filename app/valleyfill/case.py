@@ -101,7 +101,7 @@ class Sources:
             return None
         file = read_fleet(self.fleet, self.fleet_times, self.fleet_options, network)
         log.info("%s", file.understood)
-        return file
+        return replace(file, zone=self.times.zone or file.zone)
 
     def forecast(self, files: dict[Part, SeriesFile], network: Network | None = None) -> Forecast:
         parts: dict[Part, Series | Daily] = {part: file.series for part, file in files.items()}

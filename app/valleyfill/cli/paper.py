@@ -23,18 +23,14 @@ PAGE = "paper.html"
     metavar="FILE",
     help="A day's load: of one household if its mean is below 10 kW, else of all 100.",
 )
-@option("--base-column", metavar="HEADER", help="The column that holds it.")
-@option("--base-unit", metavar="kW|MW|W|kWh|MWh|Wh", help="Its unit; energy is per row.")
-@option("--base-scale", type=options.Number(0), default=1.0, help="Multiplies it first.")
+@options.base_options
 @option("--start", metavar="TIME", help="When its day begins, if not at the first 20:00.")
 @options.times
 @options.seed
 @options.out
 def paper(
     base: Path | None,
-    base_column: str | None,
-    base_unit: str | None,
-    base_scale: float,
+    base_options: BaseOptions,
     start: str | None,
     times: TimeOptions,
     seed: int | None,
@@ -52,9 +48,9 @@ def paper(
     from valleyfill.outputs import check_writable, publish
     from valleyfill.paper import claims, figures, setting, study
 
-    base_options = BaseOptions(base_column, base_unit, base_scale)
     if base is not None:
         file = read_series(base, "base", times, base_options)
+        log.info("%s", file.understood)
         day = setting.from_file(file, options.time_of("--start", start, times) if start else None)
     elif start or base_options != BaseOptions():
         raise InputError("--start and the --base-… flags describe a file; name it with --base")

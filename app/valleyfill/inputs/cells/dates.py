@@ -92,6 +92,7 @@ def split_interval(text: str, tight: bool) -> tuple[str, str] | None:
     """The two ends of `start - end`. `tight` takes `00:00-01:00` for an interval, not an offset."""
     if len(text) > 2 * _LONGEST:
         return None
+    text = " ".join(text.split())
     match = _INTERVAL.fullmatch(text) or (_TIGHT_INTERVAL.fullmatch(text) if tight else None)
     if match:
         return match[1].strip(), match[2].strip()

@@ -23,7 +23,8 @@ UNITS = {
 KW, KWH = UNITS["kw"], UNITS["kwh"]
 
 _UNIT = re.compile(
-    r"(?<![a-z])(k|m|g|kilo|mega|giga|) ?w(?:atts?)?([ ·-]?h(?:ours?|rs?)?)?( ?/ ?h(?:our)?)?(?![a-z/])"
+    r"(?<![a-z])(k|m|g|kilo|mega|giga|) ?w(?:atts?)?([ ·-]?h(?:ours?|rs?)?)?"
+    r"( ?/ ?h(?:our)?)?(?![a-z/])"
     r"|(?<![a-z])(k|m|g|(?=wh))w(h?)(?=/)(?!/m[2²])"
 )
 # In camel case a unit needs no space around it: kWhDelivered, loadMW.

@@ -125,6 +125,8 @@ def marks_end(inquiry: Inquiry, clock: Clock, meter: Column | None) -> tuple[boo
             )
     elif meter:
         sign = f"{meter} already includes each row's value at that row's time"
+    elif label.date and label.main.says("hours?|hr") and np.nanmin(clock.times.clock_s) == 3600:
+        sign = f"{label.main} counts from 1"
     elif label.main.says(r"ablese\w*|read at|releve"):
         sign = f"{label} is when the meter was read"
     if sign:

@@ -136,7 +136,7 @@ def _readings(
         marks_end=at_end,
         terms=terms,
         parts=parts,
-        values=sum(term.sign * part for term, part in zip(terms, parts, strict=True)),
+        values=(parts * [[term.sign] for term in terms]).sum(axis=0),
         is_energy=is_energy,
         is_register=is_register,
         understood=f"{meaning}; {clock.understood}{side}",

@@ -11,6 +11,7 @@ from valleyfill.inputs.cells.dates import is_time
 from valleyfill.inputs.cells.numbers import is_number
 from valleyfill.inputs.quantity import UNIT_WORDS
 from valleyfill.inputs.series.inquiry import Inquiry
+from valleyfill.inputs.series.terms import same_but_tariff
 from valleyfill.inputs.tables.headers import Column, is_missing, words_of
 from valleyfill.inputs.tables.table import Table
 from valleyfill.inputs.wording import first_few, quote, quote_all
@@ -46,7 +47,22 @@ def chosen_rows(inquiry: Inquiry) -> Table:
         columns=[replace(c, cells=[c.cells[row] for row in rows]) for c in table.columns],
         lines=[table.lines[row] for row in rows],
         overlong=frozenset(new for new, old in enumerate(rows) if old in table.overlong),
+        warnings=[
+            *table.warnings,
+            *(_other_tariffs(table, wanted) if inquiry.kind == "base" else ()),
+        ],
     )
+
+
+def _other_tariffs(table: Table, wanted: dict[Column, set[str]]) -> list[str]:
+    return [
+        f"{table.name}: the rows with {quote(cell)} in {column} look like another tariff, and were "
+        "left out; give --base-where for those too"
+        for column, cells in wanted.items()
+        for cell in list(dict.fromkeys(column.cells))[:100]
+        if cell not in cells
+        and any(same_but_tariff(Column(cell, ()), Column(c, ())) for c in cells)
+    ]
 
 
 def _meant(table: Table, column: Column, value: str, flag: str) -> list[str]:

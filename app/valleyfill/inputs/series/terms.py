@@ -61,7 +61,7 @@ def _main(
         return [value_column(inquiry, [*taken, *(column.header for column in less)])]
     rest = value_columns(table, inquiry.kind, taken)
     rest = [c for c in rest if c not in added + less and not c.says(_FEED_IN)]
-    if len(rest) > 1 or (rest and len(added) > 1 and not _same_but_tariff(rest[0], added[0])):
+    if len(rest) > 1 or (rest and len(added) > 1 and not same_but_tariff(rest[0], added[0])):
         listing = quote_all(column.header for column in rest)
         raise InputError(
             f"{table.name}: {listing} may or may not be part of the load; "
@@ -165,7 +165,7 @@ def warn_of_others(inquiry: Inquiry, terms: list[Term], taken: list[str], is_tot
         if column.header in taken or column.says("price|costs?") or not column.mostly(is_number):
             continue
         feeds = column.says(_FEED_IN) and not main.column.says(_FEED_IN)
-        sibling = any(_same_but_tariff(column, term.quantity.column) for term in terms)
+        sibling = any(same_but_tariff(column, term.quantity.column) for term in terms)
         fills_in = len(terms) == 1 and column.unit == main.column.unit and own.mean() < 0.9
         if not (feeds or sibling or fills_in):
             continue
@@ -183,6 +183,6 @@ def _in_use(values: Floats, is_total: bool) -> Bools:
     return np.abs(amounts) > 0
 
 
-def _same_but_tariff(one: Column, other: Column) -> bool:
+def same_but_tariff(one: Column, other: Column) -> bool:
     (stem, found), (other_stem, other_found) = (_TARIFF.subn("", c.words) for c in (one, other))
     return bool(found and other_found) and stem.split() == other_stem.split()

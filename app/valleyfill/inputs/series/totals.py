@@ -48,7 +48,7 @@ def is_running_total(
         undo = "; if it is energy per row, give --no-base-cumulative" if is_base else ""
         inquiry.warn(f"{column} keeps rising, so it was taken as a meter's running total{undo}")
         return True
-    if len(rises) >= 20 or height >= _FAR or (len(rises) >= 4 and steady and varies):
+    if len(rises) >= 20 or height >= _FAR or (len(rises) >= 5 and steady and varies):
         mend = "give --base-cumulative" if is_base else 'put "cumulative" in its header'
         inquiry.warn(
             f"{column} keeps rising, but was read as energy per row; "

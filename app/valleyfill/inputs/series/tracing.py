@@ -60,10 +60,10 @@ class _Tracer:
 
     def _place_rows(self) -> None:
         """Gives each row its Unix time, drops those that have none, and sorts the rest."""
-        readings = self.readings
+        readings, clock = self.readings, self.readings.clock
         skipped = np.zeros(len(self.rows), bool)
         if not self.daily:
-            placed = timeline.place(self.times, readings.clock.zone, readings.marks_end)
+            placed = timeline.place(self.times, clock.zone, readings.marks_end)
             self.labels_s, skipped = placed.instants_s, placed.skipped
             for row, time_s in zip(
                 self.rows[placed.guessed], self.labels_s[placed.guessed], strict=True
@@ -81,8 +81,8 @@ class _Tracer:
         in_use = self.rows[skipped & (np.nan_to_num(readings.values[self.rows]) != 0)]
         if len(in_use) and not self.daily:
             self.remarks.append(
-                f"{self.table.where(in_use[0])}: left out {quote(readings.clock.label.text(in_use[0]))}, "
-                f"which a clock change in {readings.clock.zone} skips; if the file's clock never "
+                f"{self.table.where(in_use[0])}: left out {quote(clock.label.text(in_use[0]))}, "
+                f"which a clock change in {clock.zone} skips; if the file's clock never "
                 "changes, give its offset as the zone, as in --tz +01:00"
             )
         kept = readable[~skipped[readable]]
@@ -229,9 +229,9 @@ class _Tracer:
         return f"{self.table.place(row)}: {lacking.quantity.fault(row)}"
 
     def _clash(self, row: int) -> str:
-        other = self.clashes[row]
+        other, label = self.clashes[row], self.readings.clock.label
         return (
-            f"{self.table.place(other)}: {quote(self.readings.clock.label.text(other))} is also the "
+            f"{self.table.place(other)}: {quote(label.text(other))} is also the "
             f"time of {self.table.place(row)}, with another value"
         )
 

@@ -89,9 +89,9 @@ class Moment:
 
 def find_moments(table: Table, chosen: Sequence[Column] = ()) -> list[Moment]:
     """All the times in a row. A `chosen` column is taken for a time whatever its header says."""
-    found = [
-        moment for column in table.columns for moment in _moments_in(column, column in chosen)
-    ] or _date_in_parts(table)
+    found = [moment for column in table.columns for moment in _moments_in(column, column in chosen)]
+    if not any(moment.has_date for moment in found):
+        found += _date_in_parts(table)
     dates = [moment for moment in found if _only_dates(moment.main)]
     clocks = [moment for moment in found if not moment.has_date]
     if dates and not clocks:

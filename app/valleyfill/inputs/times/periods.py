@@ -67,7 +67,7 @@ def find_periods(table: Table) -> Periods | None:
         column, numbers = parts[0], parts[1] + (np.nanmin(parts[1]) == 0)
         return Periods(column, numbers, _length_s(table, column, int(np.nanmax(numbers))))
     if hours and not table.named("minutes?|min"):
-        first, last = np.nanmin(hours[1]), np.nanmax(hours[1])
+        first, last = int(np.nanmin(hours[1])), int(np.nanmax(hours[1]))
         if first > 0 and (last in (24, 25) or (first, last) == (1, 23)):
             return Periods(*hours, 3600)
     return None
@@ -117,8 +117,8 @@ def _length_s(table: Table, column: Column, last: int) -> int:
         if abs(last * length_s - DAY_S) in (0, 3600):
             return length_s
     raise InputError(
-        f"{table.name}: {column} numbers periods up to {last}, which does not tell how long one "
-        "is; give a whole day, of 24, 48, 96 or 288"
+        f"{table.name}: no column holds times of day, and {column} counts only to {last}, which "
+        "does not tell how long a period is; give a whole day, of 24, 48, 96 or 288"
     )
 
 

@@ -95,6 +95,7 @@ def test_some_words_choose_both_tariffs_and_a_cell_gives_the_unit(series):
     header = "time,Read Type,Read Value"
     text = hourly(cells, header=header) + hourly(["Export (kW),9"] * 4, header="")
     assert values(series(text, where=(("read type", "import"),))) == [0, 1, 2, 3]
+    assert "another tariff" in series(text, where=(("read type", "import day"),)).warnings[0]
 
 
 def test_tariffs_and_feed_in(series):

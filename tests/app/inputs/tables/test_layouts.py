@@ -171,7 +171,8 @@ def test_a_workbook_with_two_tables_says_which_was_read(series):
 def test_it_says_what_was_understood(series):
     file = series(LAYOUTS["zone in the header"], scale=2)
     assert file.understood.endswith(
-        'file.csv: "kw" in kW × 2; times from "Time (Europe/Oslo)" in Europe/Oslo; 3 rows, '
+        'file.csv: "kw" in kW × 2; times from "Time (Europe/Oslo)" in Europe/Oslo, '
+        "each the start of its row (assumed; see --base-labels); 3 rows, "
         "step 1 h, 2024-03-15T13:00+01:00 to 2024-03-15T16:00+01:00"
     )
 
