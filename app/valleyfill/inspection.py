@@ -75,7 +75,7 @@ def _table(table: Table) -> Iterator[str]:
     yield _line("File", f"{table.name}: {rows}{parted}")
     yield from _lines("Titles", [quote(title) for title in table.titles[:_SHOWN]])
     columns = [
-        f"{column}: {quote_all(column.sample[:3]) or 'empty'}"
+        f"{column}: {quote_all([*dict.fromkeys(column.sample)][:3]) or 'empty'}"
         for column in table.columns[:_MOST_COLUMNS]
     ]
     rest = len(table.columns) - len(columns)
