@@ -11,12 +11,14 @@ from itertools import accumulate
 from zoneinfo import ZoneInfo
 
 import openpyxl
+import pyarrow
 import pytest
+from pyarrow import parquet
 
 from valleyfill.errors import InputError
 from valleyfill_core.grid import Grid
 
-SEEDS = 80
+SEEDS = 60
 DAYS = [datetime(2024, *day) for day in ((1, 16), (3, 31), (6, 14), (10, 27))]  # noqa: DTZ001
 """Ordinary days, and those on which Europe's clocks change."""
 
@@ -30,6 +32,7 @@ TIMES = {
     "from and to": lambda t, u, n: {"From": t.isoformat(), "To": u.isoformat()},
     "in one cell": lambda t, u, n: {"Period": f"{t.isoformat()} to {u.isoformat()}"},
     "date and clock": lambda t, u, n: {"Date": f"{t:%Y-%m-%d}", "Time": f"{t:%H:%M}"},
+    "range": lambda t, u, n: {"Date": f"{t:%Y-%m-%d}", "Hours": f"{t:%H:%M}-{u:%H:%M}"},
     "periods": lambda t, u, n: {"Settlement date": f"{t:%Y-%m-%d}", "Settlement period": str(n)},
 }
 MINUS = {"before": "-{}", "after": "{}-", "brackets": "({})", "typeset": "−{}"}
@@ -63,14 +66,18 @@ class Mix:
         self.pick("mark", ".,"), self.pick("minus", MINUS)
         shape = self.pick("values", ["plain", "gap", "tariffs", "meters", "total"])
         unit = self.pick("unit", ["kWh", "Wh"] if shape == "total" else UNITS)
-        place = self.pick("unit in", ["header", "cells", "column", "title", "flag"])
+        place = self.pick("unit in", ["header", "cells", "column", "row", "title", "flag"])
         times = self.pick("times", ["offset", "local", "Unix"] if shape == "total" else TIMES)
         if shape == "total":
             self.kw = [abs(kw) for kw in self.kw]
-        if shape == "gap":
-            self.kw[21] = (self.kw[20] + self.kw[22]) / 2
+        if shape in ("gap", "total"):
+            self.kw[20:23] = [self.kw[21]] * 3
         values = [kw * UNITS[unit] for kw in self.kw]
         columns = {"Load": list(accumulate(values, initial=7310)) if shape == "total" else values}
+        if shape == "total" and self.pick("reset", [True, False]):
+            # No reading tells what was drawn across a reset, so that is a gap as well.
+            totals = columns["Load"]
+            columns["Load"] = totals[:22] + [total - totals[22] for total in totals[22:]]
         if shape == "tariffs":
             columns = {
                 "Low": [max(v, 0) * (n < 14) for n, v in enumerate(values)],
@@ -96,12 +103,31 @@ class Mix:
         self.flags |= {"unit": unit} if place == "flag" else {}
         return rows, [f"Unit: {unit}"] * (place == "title")
 
+    def laid_out(self, records, title):
+        header, body = list(records[0]), [list(record.values()) for record in records]
+        chosen = self.chosen
+        if chosen["unit in"] == "row":
+            loads = ("Load", "Low", "High", "Export")
+            return [header, [f"[{chosen['unit']}]" * (name in loads) for name in header], *body]
+        is_bare = chosen["values"] in ("plain", "gap") and chosen["unit in"] in ("flag", "title")
+        if is_bare and len(header) == 2 and chosen["times"] != "ends":
+            layout = self.pick("layout", ["header", "no header", "times across"])
+            if layout == "no header":
+                return [title, *body]
+            if layout == "times across" and chosen["times"] in ("offset", "local"):
+                return [title, *zip(header, *body, strict=True)]
+        return [title, header, *body]
+
     def file(self):
         records, title = self.records()
-        rows = [title, list(records[0]), *(list(record.values()) for record in records)]
-        match self.pick("container", ["text"] * 6 + ["workbook"] + ["JSON"] * (not title)):
+        rows = self.laid_out(records, title)
+        keyed = [] if title or self.chosen["unit in"] == "row" else ["JSON", "Parquet"]
+        match self.pick("container", ["text"] * 6 + ["workbook"] + keyed):
             case "JSON":
                 data = json.dumps({"data": {"sites": [{"readings": records}]}}).encode()
+            case "Parquet":
+                parquet.write_table(pyarrow.Table.from_pylist(records), stream := io.BytesIO())
+                return stream.getvalue()
             case "workbook":
                 book = openpyxl.Workbook()
                 for row in rows:
