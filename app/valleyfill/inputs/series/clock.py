@@ -113,6 +113,8 @@ def marks_end(inquiry: Inquiry, clock: Clock, meter: Column | None) -> tuple[boo
     flag = "; see --base-labels" if is_base else ""
     if meter and meter.says(r"\w*stand|readings?|register|index"):
         return True, f", each the end of its row (as {meter} shows{flag})"
+    if label.main.is_named("settlementdate") and inquiry.table.named("rrp|totaldemand"):
+        return True, f", each the end of its row (as in AEMO's files{flag})"
     sign = ""
     if _closes_at_midnight(clock.times):
         sign = "the times run from one step after midnight to midnight"
@@ -127,7 +129,7 @@ def marks_end(inquiry: Inquiry, clock: Clock, meter: Column | None) -> tuple[boo
         sign = f"{meter} already includes each row's value at that row's time"
     elif label.date and label.main.says("hours?|hr") and np.nanmin(clock.times.clock_s) == 3600:
         sign = f"{label.main} counts from 1"
-    elif label.main.says(r"ablese\w*|read at|releve"):
+    elif label.main.says(r"ablese\w*|messzeitpunkt|horodate|read at|releve"):
         sign = f"{label} is when the meter was read"
     if sign:
         mend = "give --base-labels end" if is_base else 'put "end" in their header'

@@ -25,6 +25,8 @@ _MISSING = {
     "nat",
     "null",
     "none",
+    "unknown",
+    "unavailable",
 }
 _PRICE = re.compile(
     r"[€$£¥]|price|preis|\b(?:prix|pris|prijs|precio|prezzo|tariff?|costs?|kosten|fee|lb?mp|rrp"
@@ -80,4 +82,4 @@ def words_of(header: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return len(cell) <= 4 and cell.lower() in _MISSING
+    return len(cell) <= 11 and cell.lower() in _MISSING

@@ -28,6 +28,7 @@ _END = (
     r"|fin|fine|slutt?|til|tot|eind\w*|he"
 )
 _TIME = r"\w*time\w*|date\w*|datum|\w*zeit\w*|ts|t|epoch|unix\w*|utc|tid|dato|fecha"
+_COMPACT_DAY = re.compile(r"20\d\d[01]\d[0-3]\d")
 _ZONE = r"time ?zone|tz|zeitzone|utc offset|^offset$"
 _DURATION = r"\w*duration|\w*dauer|total|length|elapsed|charging time|idle"
 
@@ -143,7 +144,11 @@ def _moments_in(column: Column, chosen: bool) -> list[Moment]:
     if column.mostly(is_time):
         is_span = column.says(_DURATION) and not (chosen or _side(column))
         return [] if is_span else [Moment(column, _side(column))]
-    if chosen or column.says(f"{_TIME}|{_START}|{_END}") or column.header == "column 1":
+    # "Data" is a date in some languages, and any value in others.
+    is_day = column.is_named("data|day|dag|tag|jour|dia|giorno") and column.mostly(
+        _COMPACT_DAY.fullmatch
+    )
+    if chosen or is_day or column.says(f"{_TIME}|{_START}|{_END}") or column.header == "column 1":
         spell = None if column.unit else _numeric_spelling(column)
         if spell:
             return [Moment(Column(column.header, list(map(spell, column.cells))), _side(column))]

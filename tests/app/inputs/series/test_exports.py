@@ -53,6 +53,7 @@ def test_a_zones_name_beside_its_offset(series, zone):
         ("TIME,kw", "{0},{1}"),
         ("hour,kw", "{1},{1}"),
         ("date,hour,kw", "2024-03-15,{1},{1}"),
+        ("Data,Ora,kw", "20240315,{1},{1}"),
         ("date,period,kw", "2024-03-15,{1},{1}"),
         ("date,time,kw", "2024-03-15,{0}00,{1}"),
         ("period,kWh", "2024-03-15 {0:02}:00:00 to 2024-03-15 {1:02}:00:00,{1}"),
@@ -127,6 +128,16 @@ def test_a_running_total_is_known_by_its_values(series, totals, kw):
 def test_a_meter_column_shows_that_times_mark_the_end(series):
     text = hourly(["100,9", "101,1", "103,2", "106,3", "110,4"], header="time,Meter reading,kWh")
     assert values(series(text, column="kWh")) == [1, 2, 3, 4]
+
+
+def test_the_australian_market_labels_the_end(series):
+    text = hourly([9, 1, 2, 3, 4], header="SETTLEMENTDATE,RRP")
+    assert values(series(text, "prices")) == [1, 2, 3, 4]
+
+
+def test_a_sensor_that_is_mostly_unavailable_is_still_a_number(series):
+    file = series(hourly([1, "unavailable", "unknown", 4, "unavailable"]))
+    assert values(file) == [1, 2, 3, 4]
 
 
 def test_zones_that_differ_are_warned_of(write):
