@@ -127,7 +127,7 @@ class Steering:
                     await self._renew_default(commands)
 
     async def _renew_default(self, commands: Commands) -> bool:
-        """To ask beneath our default takes it away for a moment, so not while a car relies on it."""
+        """To ask beneath our default lifts it for a moment, so not while a car relies on it."""
         if not (self._running and self.profiles.limits):
             await self.profiles.survey(commands, sorted(self.profiles.connectors) or [1])
         return await self.profiles.install_default(commands, is_last_try=False)
