@@ -1,6 +1,7 @@
 """The real first release and the present code: each side with the other, and what it stored."""
 
 import json
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 import pytest
@@ -123,7 +124,8 @@ async def test_a_site_is_upgraded_with_its_store_and_its_state_file(rig):
     await server.kill()
 
     async with rig.connect(state_file=rig.folder / "gateway.json") as gateway:
-        assert await plans_of(list(gateway.evs.values())) == old
+        plans = await plans_of(list(gateway.evs.values()))
+        assert [replace(plan, profile=()) for plan in plans] == old  # The old had no profiles.
         assert gateway.evs["tapering é"].request == request(
             "tapering é", 18, 31, 9, 7, curve=Curve((7, 7, 4), 1800)
         )

@@ -190,7 +190,7 @@ class ThrottledEv(EvState):
         self.start_s, self.waiting_since_s, self.asked_s = None, now_s, self._asked_s()
         self.intake = Intake(self.intake.most_w)
         wants_more = self._wants_more(setting, self._stay(setting), now_s)
-        self.verdict = None if wants_more else Verdict.GRANTED
+        self.verdict = None if wants_more and self._starts_left(setting, now_s) else Verdict.GRANTED
         return True
 
     def tick_s(self, setting: Setting, now_s: float) -> float:
@@ -390,7 +390,7 @@ class ThrottledEv(EvState):
         if self.start_s is not None:
             return True
         first, end = self._slots(setting, stay, now_s)
-        return first < end and self._starts_left(setting, now_s) > 0
+        return first < end and self._can_go_on(setting, now_s)
 
     def _is_far_off(self, setting: Setting, stay: Stay, now_s: float, lacking_wh: float) -> bool:
         """Whether its stay is yet to begin, and the horizon holds too little of it."""

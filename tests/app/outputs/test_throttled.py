@@ -26,6 +26,8 @@ def tight():
 def with_profiles(result, *profiles):
     plans = [
         replace(plan, profile=tuple((at(hours), kw) for hours, kw in profile))
+        if profile
+        else replace(plan, start=None, end=None, profile=())
         for plan, profile in zip(result.plans, profiles, strict=True)
     ]
     return replace(result, plans=plans)

@@ -15,8 +15,10 @@ FOLLOW_S = 60.0
 """What a car draws above its plan for longer counts as base load."""
 REST, STILL = 0.25, 0.02
 """So does this share of a cut at once, if the reading has come down the rest and stands still."""
+PROMPT_S = 5.0
+"""IEC 61851-1 gives a car so long to follow. What it has not taken by then, it may never take."""
 SURPLUS_KW, SURPLUS = 0.5, 0.2
-"""A rise that is so much more than the cars are due to add is all put down to the homes."""
+"""A rise that is so much more than the cars have left untaken is all put down to the homes."""
 HALF_LIFE_S = 900.0
 """Of what it seems not to take. The homes may only have fallen as the car rose."""
 
@@ -40,8 +42,10 @@ class Uptake:
         ends_kw = self.drawn_kw, planned_kw
         moved_kw, due_kw = reading_kw - self._then_base_kw, planned_kw - self.drawn_kw
         drawn_kw = moved_kw.clip(np.minimum(*ends_kw), np.maximum(*ends_kw))
-        is_homes = (due_kw > 0) & (moved_kw > planned_kw + np.maximum(SURPLUS_KW, SURPLUS * due_kw))
-        drawn_kw = np.where(is_homes, self.drawn_kw, drawn_kw)
+        just_now_kw = (kw for ended_s, kw in self._earlier if now_s < ended_s + PROMPT_S)
+        takes_less = self.drawn_kw < np.min([planned_kw, *just_now_kw], axis=0)
+        is_more = moved_kw > planned_kw + np.maximum(SURPLUS_KW, SURPLUS * due_kw)
+        drawn_kw = np.where(takes_less & is_more, self.drawn_kw, drawn_kw)
         most_kw = np.max([planned_kw, *(kw for _, kw in self._earlier)], axis=0)
         cut_kw = most_kw - planned_kw
         is_down = (self.drawn_kw <= planned_kw + REST * cut_kw) & (planned_kw == self._planned_kw)

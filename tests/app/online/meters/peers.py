@@ -39,7 +39,7 @@ class Broker:
         )
         self._port = int(self.plain_address.split(":")[1])
         self._config.write_text(
-            f"user {getpass.getuser()}\npassword_file {passwords}\n"
+            f"user {getpass.getuser()}\npassword_file {passwords}\nconnection_messages false\n"
             f"listener {self._port} 127.0.0.1\n"
             f"listener {self.address.split(':')[1]} 127.0.0.1\n"
             f"certfile {certificate}\nkeyfile {key}\n"
