@@ -30,6 +30,10 @@ class Limits:
     def free_w(self, headroom_w: Floats, place: int) -> Floats:
         return free_w(headroom_w, self.weights[place])
 
+    def free_at_each_w(self, headroom_w: Floats) -> Floats:
+        """Places down, and slots across."""
+        return np.array([free_w(headroom_w, weights) for weights in self.weights])
+
 
 def free_w(headroom_w: Floats, weights: Floats) -> Floats:
     """The whole watts that this headroom of the rows leaves at a place with these weights."""

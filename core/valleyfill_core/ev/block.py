@@ -8,7 +8,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from valleyfill_core import draws
 from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.ev import qp, qp_batch
-from valleyfill_core.ev.step import overload_prices
 from valleyfill_core.shape import Shapes, Window
 from valleyfill_core.signal import NO_ROOM, NO_START, Answers, Signal, levelled
 
@@ -62,8 +61,7 @@ class Block:
         if not signal.remark_4:
             prices -= self._own(self._rows, held)
         if signal.headroom_w is not None:
-            own = np.where(inside, accepted, NO_START)[:, None]
-            prices += overload_prices(signal, self.starts, own, self._lengths, self._peaks_w)
+            prices += self._overload_prices(signal.headroom_w, signal.surcharge_w, held)
         return prices, held
 
     def program(
@@ -78,12 +76,31 @@ class Block:
         apart[held < 0] = width - 1
         return np.asarray(self._overlaps.take(apart + (rows * width)[:, None]))
 
+    def _overload_prices(
+        self, headroom_w: Floats, surcharge_w: Floats | None, held: Ints
+    ) -> Floats:
+        """Each EV's sums begin at its own window, so they round as its lone step's do."""
+        first, lengths, peaks_w = self.starts[0], self._lengths, self._peaks_w
+        used = slice(first, int((self._last[:, None] + lengths).max()))
+        slots, own = np.arange(used.stop - first), held[:, None]
+        adds = (own < 0) | (slots < own) | (slots >= own + lengths)
+        excess_w = np.minimum(np.maximum(peaks_w * adds - headroom_w[..., used], 0), peaks_w)
+        if surcharge_w is not None:
+            excess_w *= surcharge_w[..., used] * (slots >= (self._first - first)[:, None])
+        sums, count = np.zeros((len(held), len(slots) + 1)), len(self.starts)
+        excess_w.cumsum(axis=1, out=sums[:, 1:])
+        ends = np.minimum(slots[:count] + lengths, len(slots))
+        paid = np.take_along_axis(sums, ends, axis=1) - sums[:, :count]
+        return np.where(paid > 0, np.inf, 0) if surcharge_w is None else paid
+
     def _in_cut(self, signal: Signal) -> float:
         if signal.cut is None:
             return 0.0
-        cuts, places = np.unique(np.atleast_2d(signal.cut), axis=0, return_inverse=True)
-        least = np.array([self._correlate(cut).min(axis=1) for cut in cuts])
-        return float(least[places, self._rows].sum())
+        if signal.cut.ndim == 1:
+            return float(self._correlate(signal.cut).min(axis=1).sum())
+        keys = [cut.tobytes() for cut in signal.cut]  # Many EVs share a place.
+        least = {key: self._correlate(np.frombuffer(key)).min(axis=1) for key in set(keys)}
+        return float(sum(least[key][row] for row, key in enumerate(keys)))
 
     def _correlate(self, per_slot: Floats) -> Floats:
         """Infinite for the starts outside an EV's window."""

@@ -1,5 +1,6 @@
 """The step of a gateway's EVs, of either kind: a few one by one, and many as blocks of arrays."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from itertools import takewhile
 
@@ -19,6 +20,7 @@ FEW = 20
 """Up to this many EVs, numpy's cost for each call outweighs what arrays save (benchmarks/qp.py)."""
 _BLOCK_ENTRIES = 250_000
 """EVs times slots in one block: enough to amortise numpy's calls, and little enough to cache."""
+_LEAST_REACH = 96
 _THROTTLED_ENTRIES = 14_000
 """Their step has many more arrays in use at once."""
 
@@ -50,10 +52,7 @@ class Fleet:
         if len(able) <= FEW:
             self._steps = [(row, Step(window, int(keys[row]))) for row, window in able.items()]
             return
-        # Shapes are padded to the longest in their block, so those of like length go together.
-        order = sorted(able, key=lambda row: len(able[row].shape.mean_w))
-        size = max(1, _BLOCK_ENTRIES // slots)
-        for rows in (order[begin : begin + size] for begin in range(0, len(order), size)):
+        for rows in _of_like_time(able):
             self.blocks.append((np.array(rows), Block([able[row] for row in rows], keys[rows])))
 
     def answer(
@@ -94,6 +93,16 @@ class Fleet:
             cheapest_w += 0 if part.cheapest_w is None else part.cheapest_w
         changes = Ragged.joined(self._count, proposed)
         return Answers(starts, stay, cheapest, changes, gains, cheapest_w, in_cut)
+
+
+def _of_like_time(windows: dict[int, Window]) -> Iterator[list[int]]:
+    """A block spans all its EVs' windows, and pads their shapes to the longest."""
+    reach = max(_LEAST_REACH, *(window.last - window.first for window in windows.values()))
+    size, eras = max(1, _BLOCK_ENTRIES // reach), defaultdict[int, list[int]](list)
+    for row in sorted(windows, key=lambda row: len(windows[row].shape.mean_w)):
+        eras[windows[row].first // reach].append(row)
+    for rows in eras.values():
+        yield from (rows[begin : begin + size] for begin in range(0, len(rows), size))
 
 
 def _of_like_width(spans: dict[int, Span]) -> Iterator[list[int]]:

@@ -7,7 +7,7 @@ and RᵀR is Toeplitz: its entries are the overlaps of the shape with its own sh
 import numpy as np
 
 from valleyfill_core import draws
-from valleyfill_core.arrays import Floats, Ints
+from valleyfill_core.arrays import Floats
 from valleyfill_core.ev import qp
 from valleyfill_core.shape import Window
 from valleyfill_core.signal import NO_ROOM, NO_START, Signal, levelled
@@ -60,10 +60,7 @@ class Step:
         if held >= 0 and not signal.remark_4:
             prices -= self._gram[held]
         if signal.headroom_w is not None:
-            own, shape = accepted if held >= 0 else NO_START, window.shape
-            as_one_row = np.array([[[own]], [[len(shape)]], [[shape.peak_w]]])
-            starts = np.arange(window.first, window.last + 1)
-            prices += overload_prices(signal, starts, *as_one_row)[0]
+            prices += self._overload_prices(signal.headroom_w, signal.surcharge_w, held)
         return prices, held
 
     def program(self, signal: Signal, prices: Floats, held: int) -> tuple[Floats, Floats, int]:
@@ -78,17 +75,20 @@ class Step:
     def _correlate(self, per_slot: Floats) -> Floats:
         return np.correlate(levelled(per_slot)[self._slots], self._shape_w)
 
-
-def overload_prices(
-    signal: Signal, starts: Ints, accepted: Ints, lengths: Ints, peaks_w: Ints
-) -> Floats:
-    """What each start pays for the watts that it would put over the limit. EVs go down the rows."""
-    assert signal.headroom_w is not None
-    slots, firm = np.arange(len(signal.load_w)), signal.surcharge_w is None
-    mine = (accepted >= 0) & (slots >= accepted) & (slots < accepted + lengths)
-    excess_w = np.minimum(np.maximum(peaks_w * ~mine - signal.headroom_w, 0), peaks_w)
-    sums = np.zeros((len(accepted), len(slots) + 1))
-    np.cumsum(excess_w if firm else excess_w * signal.surcharge_w, axis=1, out=sums[:, 1:])
-    ends = np.minimum(starts + lengths, len(slots))
-    paid = sums[np.arange(len(accepted))[:, None], ends] - sums[:, starts]
-    return np.where(paid > 0, np.inf, 0) if firm else paid
+    def _overload_prices(
+        self, headroom_w: Floats, surcharge_w: Floats | None, held: int
+    ) -> Floats | float:
+        """What each start pays for the watts that it would put over the limit."""
+        length, peak_w = len(self._shape_w), self._window.shape.peak_w
+        excess_w = peak_w - headroom_w[self._slots]
+        if held >= 0:
+            excess_w[held : held + length] -= peak_w
+        if excess_w[excess_w.argmax()] <= 0:
+            return 0.0
+        excess_w = np.minimum(np.maximum(excess_w, 0), peak_w)
+        sums = np.zeros(len(excess_w) + 1)
+        (excess_w if surcharge_w is None else excess_w * surcharge_w[self._slots]).cumsum(
+            out=sums[1:]
+        )
+        paid = sums[length:] - sums[:-length]
+        return np.where(paid > 0, np.inf, 0) if surcharge_w is None else paid

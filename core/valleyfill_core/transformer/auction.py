@@ -7,10 +7,10 @@ stop where an EV keeps nearly its fair share, and what overload is then left is 
 
 import numpy as np
 
-from valleyfill_core.arrays import Bools, Floats
+from valleyfill_core.arrays import Bools, Ints
 from valleyfill_core.limits import Limits
-from valleyfill_core.transformer.book import Book
-from valleyfill_core.transformer.shed import enforce
+from valleyfill_core.transformer.book import Book, Plans
+from valleyfill_core.transformer.shed import enforce, shed
 from valleyfill_core.transformer.surcharge import Surcharge
 
 QUICK = 2.5
@@ -28,25 +28,36 @@ KEPT = 0.75
 Prices then rise on, for a few more tries, and the fairest of those counts."""
 CROWDED = 0.5
 """The paper's EV can't do with less. Some are left out where the fair share is below this."""
+REAL_GAIN = 0.005
+"""Of all that the EVs lose."""
 
 
 class Auction(Surcharge):
     def __init__(
-        self, book: Book, limits: Limits, granted: Bools, random: np.random.Generator, patience: int
+        self, book: Book, limits: Limits, granted: Bools, random: np.random.Generator
     ) -> None:
-        super().__init__(book, limits, granted, random, patience)
+        super().__init__(book, limits, granted, random)
         priorities = book.throttle.priority[book.throttled]
         self.worth_w, self._top_w = book.worth_w * priorities.min(), book.worth_w * priorities.max()
         opening, self._careful = AGAIN if granted.any() else FIRST_TIME
         self._unit_w = opening * self.worth_w
         self._fairest = 0.0, book.plans
+        self._began: Plans | None = None
+        self._was_contested = False
         self._rounds = self._capped = self._undone = 0
         # Where nobody fits, there is nothing to auction.
         least_w = book.throttle.least_w[:, None] * limits.weights[book.places]
         barred = limits.room_w < least_w.min(axis=0, where=least_w > 0, initial=np.inf)
         self._pressure[barred] = BARRED * self._top_w / self._unit_w
 
-    def press(self, overload_w: Floats, may_end: bool) -> bool:
+    def open(self) -> None:
+        if not (self._began or self._was_contested or self._overload_w().any()):
+            self._began = self._book.plans
+
+    def press(self, proposals: Ints, may_end: bool) -> bool:
+        if not (overload_w := self._overload_w()).any():
+            return True
+        self._was_contested = True
         book, prices_w, excess = self._book, self.prices_w, overload_w.max(axis=1).sum()
         throttle = book.throttle.take(rows := np.flatnonzero(book.throttled))
         has = throttle.had.sum() + book.energies(book.plans)[rows].sum()
@@ -66,6 +77,16 @@ class Auction(Surcharge):
             excess < CRUMB * throttle.need.sum() or overload_w.max() < throttle.least_w.min() / 2
         )
         return may_end and (crumbs or self._capped >= CAPPED_ROUNDS) and self._trim(fair_share)
+
+    def conclude(self) -> None:
+        """Each auction ends a little differently. Plans that stood are kept unless that pays."""
+        book, began = self._book, self._began
+        if not (began and self._was_contested):
+            return
+        before, after = book.losses(began).sum(), book.losses(book.plans).sum()
+        is_same_fleet = np.array_equal(began.starts >= 0, book.starts >= 0)
+        if is_same_fleet and before - after < REAL_GAIN * before:
+            book.accept(began)
 
     def _trim(self, fair_share: float) -> bool:
         """True if that ends it."""
@@ -89,6 +110,8 @@ class Auction(Surcharge):
         self._undone += 1
         if crowded or self._undone > CAPPED_ROUNDS:
             rows = self._to_shed()
-            self._leave_out(must_go if len(must_go) else rows[may_go[rows]])
+            rows = must_go if len(must_go) else rows[may_go[rows]]
+            shed(book, rows := rows[: -(-len(rows) // 3)])  # Their room may do for the rest.
+            self.left_out[rows] = True
             self._fairest = 0.0, before
         return False

@@ -136,12 +136,12 @@ class Book:
             self._headroom_w = self.limits.room_w - self.taken_w(self.starts >= 0)
         return self._headroom_w
 
-    def taken_w(self, evs: Bools) -> Floats:
+    def taken_w(self, evs: Bools, plans: Plans | None = None) -> Floats:
         """What these EVs, all placed, take of each row in each slot."""
         assert self.limits
-        places = len(self.limits.weights)
-        starts = np.where(evs, self.places * self.slots + self.starts, NO_START)
-        drawn_w = self.drawn(self.plans.means).load_w(starts, places * self.slots)
+        places, plans = len(self.limits.weights), plans or self.plans
+        starts = np.where(evs, self.places * self.slots + plans.starts, NO_START)
+        drawn_w = self.drawn(plans.means).load_w(starts, places * self.slots)
         return self.limits.taken_w(drawn_w.reshape(places, self.slots))
 
     def drawn(self, means: Ragged) -> Ragged:

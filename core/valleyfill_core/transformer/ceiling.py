@@ -48,7 +48,7 @@ class Ceiling:
             shares *= (surcharge.prices_w >= surcharge.worth_w) | (room_w == 0)
         if weights.shape != (1, 1) or weights[0, 0] != 1:
             patterns, of = np.unique(shares, axis=0, return_inverse=True)
-            shares = np.array([_evenly(weights, rows > 0) for rows in patterns])[of]
+            shares = np.array([_evenly(weights, rows > 0) for rows in patterns])[of.ravel()]
         self._room = float((shares * room_w).sum())
         return np.asarray(np.minimum(1, weights @ shares.T))
 

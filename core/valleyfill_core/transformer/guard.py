@@ -7,7 +7,7 @@ is the change in cost exactly. For any other it is an upper bound, by the curvat
 import numpy as np
 
 from valleyfill_core.arrays import Floats, Ints
-from valleyfill_core.signal import levelled
+from valleyfill_core.signal import NO_START, levelled
 from valleyfill_core.transformer import trim
 from valleyfill_core.transformer.book import Book
 from valleyfill_core.transformer.moves import Charge, Moves
@@ -37,13 +37,17 @@ class Guard:
 
     def place(self, moves: Moves) -> None:
         """Give EVs without a plan the ones that they want, in this order, as the limits allow."""
-        if self._headroom_w is not None:
+        if self._headroom_w is not None and self._surcharge_w is None:
             self.in_order(moves, np.arange(len(moves.rows)), amending=True)
-        elif len(moves.rows):
-            moves.made[:] = 1
-            plans = moves.result()
-            means = plans.means.take(moves.rows)
-            self._load_w += means.load_w(plans.starts[moves.rows], len(self._load_w))
+            return
+        moves.made[:] = 1
+        plans, placed = moves.result(), np.zeros(len(self._book.starts), dtype=bool)
+        placed[moves.rows] = True
+        self._load_w += plans.means.load_w(
+            np.where(placed, plans.starts, NO_START), len(self._load_w)
+        )
+        if self._headroom_w is not None:
+            self._headroom_w -= self._book.taken_w(placed, plans)
 
     def in_order(self, moves: Moves, some: Ints, amending: bool) -> None:
         """Try these moves as they come. An EV without a plan takes any that the limits allow.

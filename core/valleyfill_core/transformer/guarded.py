@@ -19,6 +19,7 @@ from valleyfill_core.transformer.book import Book, Plans
 from valleyfill_core.transformer.even import even_out
 from valleyfill_core.transformer.guard import Guard
 from valleyfill_core.transformer.moves import Moves
+from valleyfill_core.transformer.packing import Packing
 from valleyfill_core.transformer.surcharge import Surcharge
 
 LARGE_CROWD = 4096
@@ -32,8 +33,6 @@ FRICTION, GRANTED_FRICTION = 5e-5, 0.05
 """A profile can always be made a little better. So a change must lower its mean price by a share of
 all EVs' mean load, and if it was granted, of its own power."""
 SMALL_FLEET, UNEVEN = 8, 1.1
-REAL_GAIN = 0.005
-"""Of all that the EVs lose."""
 FRICTION_GROWTH, LAST_GROWTH = 1.3, 4.0
 """In each round of best replies, and in one in which few EVs moved."""
 FEW, FEW_OF_MANY, FEW_GRANTED = 0.01, 0.08, 0.15
@@ -43,7 +42,8 @@ FEW, FEW_OF_MANY, FEW_GRANTED = 0.01, 0.08, 0.15
 class Guarded:
     """`granted` marks the EVs that came with a plan of an earlier negotiation.
 
-    With `settled`, no throttled EV has a new claim on the others' room.
+    The paper's EVs may search for room for `patience` rounds. Those that were `refused` have no
+    new claim on the others' room, and with `settled`, nor has any throttled EV.
     """
 
     def __init__(
@@ -53,24 +53,27 @@ class Guarded:
         random: np.random.Generator,
         patience: int,
         settled: bool = False,
+        refused: Bools | bool = False,
     ) -> None:
         count, headroom_w = len(book.starts), book.headroom_w()
         self._book, self._granted, self._random = book, granted, random
         # Only a first placement needs spreading out. Later ones are guarded.
         unplaced = int((book.starts < 0).sum())
         self._crowd = max(1, min(unplaced, LARGE_CROWD), unplaced // LARGE_SHARE)
-        self._firm = headroom_w is None or (settled and book.worth_w > 0 and headroom_w.min() >= 0)
+        may_rest = settled if book.worth_w else bool((granted | refused).any())
+        self._firm = headroom_w is None or bool(may_rest and headroom_w.min() >= 0)
         self._few = max(
             (FEW if count <= LARGE_CROWD else FEW_OF_MANY) * count, FEW_GRANTED * granted.sum()
         )
-        self._is_uneven = self._was_contested = False
+        self._is_uneven = False
         self._reopenings = 2 if count <= SMALL_FLEET else 0
-        is_sound = book.worth_w and headroom_w is not None and headroom_w.min() >= 0
-        self._began = book.plans if is_sound else None
         self.surcharge: Surcharge | None = None
         if book.limits:
-            kind = Auction if book.worth_w else Surcharge
-            self.surcharge = kind(book, book.limits, granted, random, patience)
+            site = book, book.limits, granted, random
+            self.surcharge = Auction(*site) if book.worth_w else Packing(*site, patience)
+            self.surcharge.left_out |= refused & ~book.throttled
+            if not self._firm:
+                self.surcharge.open()
         self._left_out = self.surcharge.left_out if self.surcharge else np.zeros(count, dtype=bool)
         # For each EV, the other of the last two plans between which it chose.
         self._spares = replace(book.plans, starts=np.full(count, NO_START))
@@ -110,26 +113,17 @@ class Guarded:
         self._crowd, self._signal = max(1, self._crowd // CROWD_SHRINK), None
 
     def conclude(self) -> None:
-        """Each auction ends a little differently. Plans that stood are kept unless that pays."""
-        book, began = self._book, self._began
-        if began is None or not np.array_equal(began.starts >= 0, book.starts >= 0):
-            return
-        before, after = book.losses(began).sum(), book.losses(book.plans).sum()
-        if self._was_contested and before - after < REAL_GAIN * before:
-            book.accept(began)
+        if self.surcharge:
+            self.surcharge.conclude()
 
     def _limits(self) -> tuple[Floats | None, Floats | None]:
         """The headroom and the surcharge of each place."""
         limits, headroom_w = self._book.limits, self._book.headroom_w()
         if limits is None or headroom_w is None or self.surcharge is None:
             return None, None
-        free_w = np.array(
-            [limits.free_w(headroom_w, place) for place in range(len(limits.weights))]
-        )
         if self._firm:
-            return free_w, None
-        prices_w = [self.surcharge.at_place(headroom_w, own_w, n) for n, own_w in enumerate(free_w)]
-        return free_w, np.array(prices_w)
+            return limits.free_at_each_w(headroom_w), None
+        return self.surcharge.terms(headroom_w)
 
     def _sift(self, proposals: Plans) -> Plans:
         book, before, headroom_w = self._book, self._book.plans, self._book.headroom_w()
@@ -185,18 +179,19 @@ class Guarded:
 
     def _meet_limits(self, proposals: Ints) -> bool:
         """Set the mood for the next round. True if this round's answers still stand in it."""
-        if self.surcharge is None or (headroom_w := self._book.headroom_w()) is None:
+        book, was_firm = self._book, self._firm
+        if self.surcharge is None or (headroom_w := book.headroom_w()) is None:
             return True
-        if (overload_w := np.maximum(0, -headroom_w)).any():
-            self._firm = self.surcharge.press(overload_w, may_end=self._crowd == 1)
-            self._is_uneven = self._was_contested = True
-            self._even_out()
-            return False
-        # A latecomer that finds no room has a claim on the others to make some.
-        knocking = ((proposals == NO_ROOM) & ~self._left_out).any()
-        was_firm, self._firm = self._firm, not knocking
+        if (is_over := headroom_w.min() < 0) or not was_firm:
+            self._firm = self.surcharge.press(proposals, may_end=self._crowd == 1)
+            self._is_uneven |= bool(is_over)
+        else:  # A latecomer that finds no room has a claim on the others to make some.
+            refused = (proposals >= 0) & (book.starts < 0) & ~book.throttled
+            self._firm = not ((refused | (proposals == NO_ROOM)) & ~self._left_out).any()
+            if not self._firm:
+                self.surcharge.open()
         self._even_out()
-        return was_firm and self._firm
+        return was_firm and self._firm and not is_over
 
     def _even_out(self) -> None:
         """Once the room has been fought over, and all of it is taken."""

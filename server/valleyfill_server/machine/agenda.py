@@ -8,10 +8,13 @@ at their pace, while everybody else begins anew. A gateway is in one negotiation
 
 import math
 from collections import deque
+from random import Random
 
 from valleyfill_core import draws
+from valleyfill_core.grid import Grid
 from valleyfill_protos.messages import Reply, Verdict
 from valleyfill_server.machine.arrivals import Arrivals
+from valleyfill_server.machine.cause import Cause
 from valleyfill_server.machine.commit import Choice, Commit
 from valleyfill_server.machine.forecast import Forecast
 from valleyfill_server.machine.ledger import Ledger
@@ -50,7 +53,8 @@ class Agenda:
         self.news: deque[RoundRecord | Outcome] = deque(maxlen=1000)
         self.negotiations = self.rounds = 0
         self._now_s = now_s
-        self._unchecked = self._crowded_out = self._has_news = False
+        self._unchecked = self._crowded_out = False
+        self._cause, self._last_reach = Cause(), 0.0
         self._resumed = outcome is not None
         self.plan_s = math.inf
         """When the next negotiation begins."""
@@ -85,14 +89,19 @@ class Agenda:
         return next((each for each in self.under_way if each.barrier.expects(session)), None)
 
     def plan_at(self, time_s: float) -> None:
-        self.plan_s = min(self.plan_s, time_s)
+        """With every EV that can move."""
+        self.plan_s, self._cause.reach = min(self.plan_s, time_s), math.inf
 
     def plan_soon(self, now_s: float) -> None:
         """Something has changed, so the room may have to be shared out anew."""
-        begun = self.outcome or self.negotiation
-        if self._settings.live or (begun and now_s < self._last_call_s):
-            self.plan_at(now_s + self._settings.gather_s)
-            self._has_news = True
+        self._cause.add_general()
+        self._gather(now_s)
+
+    def plan_for(self, evs: list[EvRecord], grid: Grid, now_s: float) -> None:
+        """These have news."""
+        if self._settings.live:
+            self._cause.add(evs, grid)
+        self._gather(now_s)
 
     def check_limit(self) -> None:
         """As soon as no negotiation is under way."""
@@ -117,7 +126,7 @@ class Agenda:
             if negotiation and negotiation.barrier.expects(session):
                 session.asked_s = now_s
                 negotiation.barrier.extend(session, now_s)
-            elif any(map(_is_new, session.evs.values())):
+            elif any(ev.is_new for ev in session.evs.values()):
                 self.plan_soon(now_s)
         return False
 
@@ -133,6 +142,11 @@ class Agenda:
         self._now_s = now_s
         while self._step(forecast, ledger, now_s):
             pass
+
+    def _gather(self, now_s: float) -> None:
+        begun = self.outcome or self.negotiation
+        if self._settings.live or (begun and now_s < self._last_call_s):
+            self.plan_s = min(self.plan_s, now_s + self._settings.gather_s)
 
     def _step(self, forecast: Forecast, ledger: Ledger, now_s: float) -> bool:
         """Make one transition, if one is due."""
@@ -175,7 +189,7 @@ class Agenda:
         if now_s < barrier.stalled_s:
             return False
         return now_s >= barrier.overdue_s or any(
-            ev.session and _is_new(ev) and (ev.is_urgent or not barrier.awaits(ev.session))
+            ev.session and ev.is_new and (ev.is_urgent or not barrier.awaits(ev.session))
             for ev in self._available()
         )
 
@@ -185,7 +199,7 @@ class Agenda:
 
     def _negotiate(self, forecast: Forecast, ledger: Ledger, now_s: float) -> None:
         settings, roster, outlook = self._settings, self._roster, ledger.outlook
-        self.plan_s = math.inf
+        self.plan_s, cause, self._cause = math.inf, self._cause, Cause()
         for ev in roster.evs.values():
             if ev.offer is None and not ev.declared.wants_energy:
                 roster.offer(ev, Verdict.GRANTED)
@@ -198,10 +212,13 @@ class Agenda:
             return
         self.negotiations += 1
         roster.issued += 1
+        seed, self._last_reach = draws.derive(self._seed, self.negotiations), cause.reach
+        if settings.live:
+            movers = cause.wakes(movers, Random(seed))
         expecting = settings.live and settings.expect_arrivals
         self.negotiation = Negotiation(
             roster.issued,
-            draws.derive(self._seed, self.negotiations),
+            seed,
             settings,
             roster,
             movers,
@@ -209,9 +226,8 @@ class Agenda:
             ledger,
             self._arrivals.expected_w(outlook.grid) if expecting else 0.0,
             now_s,
-            settled=settings.live and not (self._has_news or any(map(_is_new, movers))),
+            cause,
         )
-        self._has_news = False
         roster.stale.update(self.negotiation.seats)
 
     def _end_round(self, negotiation: Negotiation, now_s: float) -> None:
@@ -239,17 +255,14 @@ class Agenda:
         again = commit.overtaken
         if commit.slow:
             # Its gateways may have news, and may be able to make way for those turned away.
-            arrived = any(_is_new(ev) and ev.session for ev in self._available())
+            arrived = any(ev.is_new and ev.session for ev in self._available())
             again |= self._crowded_out or (arrived and not commit.unanswered)
             self._unchecked, self._crowded_out = True, False
         else:
             self._crowded_out |= commit.turned_away and bool(self.aside)
         if again:
-            self.plan_soon(now_s)
+            self._cause.reach, self._cause.has_news = max(self._cause.reach, self._last_reach), True
+            self._cause.frees_room |= commit.slow
+            self._gather(now_s)
         elif commit.unanswered:
             self.plan_at(now_s + RETRY_SILENT_S)
-
-
-def _is_new(ev: EvRecord) -> bool:
-    """Whether it waits for its first answer."""
-    return ev.wants_start and not ev.refusal

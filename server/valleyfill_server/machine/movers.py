@@ -19,7 +19,7 @@ class Movers:
 
     def may_move(self, ev: EvRecord) -> bool:
         if not self._live:
-            return ev.wants_start and not ev.refusal
+            return ev.is_new
         if ev.session is None or ev.wants_start:
             return ev.session is not None
         if ev.declared.throttle:

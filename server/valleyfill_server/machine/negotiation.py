@@ -22,6 +22,7 @@ from valleyfill_protos.messages import Answer, Places, Profiles, ProtocolError, 
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.barrier import Barrier
 from valleyfill_server.machine.call import Call
+from valleyfill_server.machine.cause import Cause
 from valleyfill_server.machine.commit import Choice, stands
 from valleyfill_server.machine.entries import Ballot, Entries
 from valleyfill_server.machine.forecast import Forecast
@@ -51,7 +52,7 @@ class Negotiation:
         ledger: Ledger,
         expected_w: Floats | float,
         now_s: float,
-        settled: bool = False,
+        cause: Cause,
     ) -> None:
         self._name, self._seed, self._settings, self._roster = name, seed, settings, roster
         outlook = ledger.outlook
@@ -82,9 +83,13 @@ class Negotiation:
         self._forced = book.overloading()
 
         self._granted = np.array([d.start_s is not None for d in self._declarations], dtype=bool)
-        self._random, patience = np.random.default_rng(seed), settings.most_rounds // 4
+        self._random = np.random.default_rng(seed)
+        settled, refused = False, np.zeros(len(movers), dtype=bool)
+        if settings.live:
+            settled = not (cause.has_news or any(ev.is_new for ev in movers))
+            refused[:] = [not cause.frees_room and ev.refusal is not None for ev in self._evs]
         self._method = (
-            Guarded(book, self._granted, self._random, patience, settled)
+            Guarded(book, self._granted, self._random, settings.search_rounds, settled, refused)
             if settings.method == "guarded"
             else Dsc(book, remark_4=settings.method == "dsc-remark4")
         )
@@ -167,6 +172,7 @@ class Negotiation:
             answers.starts[answers.starts == NO_ROOM] = NO_START
         self._proposed |= answers.starts != NO_START
         self._method.step(answers)
+        self._shed_absent()
 
         awaited, heard = self._awaited(), self._ballot.heard
         if self._ceiling:
@@ -199,6 +205,7 @@ class Negotiation:
     def conclude(self) -> tuple[list[Choice], Outcome]:
         book = self._book
         self._method.conclude()
+        self._shed_absent()
         within_limits = not book.overloading().any()
         enforce(book, self._granted, self._random.random(len(self._granted)))
         bound, silent = self._certificate.conclude() if self._certificate else (None, 0)
@@ -231,11 +238,15 @@ class Negotiation:
             owner = self._owners[row] = ev.session or self._owners[row]
             if owner and self._present[row] and self._entries.urgent[row] < 0:
                 rows.setdefault(owner, []).append(row)
-        shed(self._book, np.flatnonzero(~self._present))
+        self._shed_absent()
         self.seats = {
             session: Seat(np.array(own), [self._declarations[row].ev_id for row in own])
             for session, own in rows.items()
         }
+
+    def _shed_absent(self) -> None:
+        """Also after the method has gone back to plans from before they left."""
+        shed(self._book, np.flatnonzero(~self._present & (self._book.starts >= 0)))
 
     def _awaited(self) -> Bools:
         awaited = self._present & ~self._parted & (self._entries.urgent >= 0)

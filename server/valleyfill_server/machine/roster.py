@@ -91,6 +91,11 @@ class EvRecord:
         return self.declared.start_s is None and self.start_s is None and self.declared.wants_energy
 
     @property
+    def is_new(self) -> bool:
+        """Whether it waits for its first answer."""
+        return self.wants_start and not self.refusal
+
+    @property
     def lacks_energy(self) -> bool:
         return self.declared.throttle is not None and self.declared.throttle.lacking_wh > 0
 
@@ -165,15 +170,16 @@ class Roster:
                 )
                 self.unsaved.add(ev_id)
 
-    def apply(self, session: Session, update: Update, now_s: float) -> bool:
-        """Take in all of an update or none of it. True if it calls for a new plan."""
+    def apply(self, session: Session, update: Update, now_s: float) -> list[EvRecord]:
+        """Take in all of an update or none of it. Gives the EVs that call for a new plan."""
         self.touched.add(session)
         if update.sequence <= session.applied:
-            return False
+            return []
         self._check_limits(session, update)
         session.applied, session.clock = update.sequence, update.clock
         self.version += bool(update.declarations)
-        return any([self._take(session, declared, now_s) for declared in update.declarations])  # noqa: C419
+        taken = (self._take(session, declared, now_s) for declared in update.declarations)
+        return list(filter(None, taken))
 
     def offer(
         self,
@@ -203,27 +209,27 @@ class Roster:
         self._shape_slots -= len(ev.declared.shape_w)
         self.version += 1
 
-    def _take(self, session: Session, declared: Declaration, now_s: float) -> bool:
+    def _take(self, session: Session, declared: Declaration, now_s: float) -> EvRecord | None:
         ev = self.evs.get(declared.ev_id)
         rival = ev.session if ev and ev.session is not session else None
         if declared.left:
             notice = session.offers.pop(declared.ev_id, None)
             if not ev or rival or (notice and notice.verdict == Verdict.SUPERSEDED):
-                return False
+                return None
             self.remove(ev)
-            return not ev.declared.throttle or bool(ev.possible_charges())
+            return ev if not ev.declared.throttle or ev.possible_charges() else None
         if ev and rival:
             # The newer session wins, as the older is most often a dead link of the same gateway.
             if rival.serial > session.serial:
                 self._supersede(session, declared)
-                return False
+                return None
             self._release(ev)
             self._supersede(rival, ev.declared)
         if ev is None:
             ev = EvRecord(Declaration(declared.ev_id, declared.revision), now_s)
             self.evs[declared.ev_id] = ev
             self.arrivals += 1
-        return self._declare(ev, session, declared, now_s)
+        return ev if self._declare(ev, session, declared, now_s) else None
 
     def _declare(self, ev: EvRecord, session: Session, declared: Declaration, now_s: float) -> bool:
         old, old_start_s, returns = ev.declared, ev.start_s, ev.session is None

@@ -40,3 +40,8 @@ class Settings:
         if self.method != "guarded":
             return 20
         return 100 if self.live else 600
+
+    @property
+    def search_rounds(self) -> int:
+        """For finding room under a limit. Round the clock, most EVs have theirs already."""
+        return min(20 if self.live else 44, max(1, self.most_rounds * 3 // 4))

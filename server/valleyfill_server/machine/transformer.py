@@ -135,8 +135,8 @@ class Transformer:
             return False
         if update := reply.update:
             was, arrivals = session.clock, self.roster.arrivals
-            if self.roster.apply(session, update, now_s):
-                self.agenda.plan_soon(now_s)
+            if evs := self.roster.apply(session, update, now_s):
+                self.agenda.plan_for(evs, self.outlook.grid, now_s)
             if self.roster.arrivals != arrivals:
                 self.meters.give_back()
             dissents = session.clock and abs(session.clock.ahead_s) > AGREE_S
