@@ -47,8 +47,9 @@ class Ceiling:
         if surcharge and surcharge.worth_w and self._asked % 2:
             shares *= (surcharge.prices_w >= surcharge.worth_w) | (room_w == 0)
         if weights.shape != (1, 1) or weights[0, 0] != 1:
-            patterns, of = np.unique(shares, axis=0, return_inverse=True)
-            shares = np.array([_evenly(weights, rows > 0) for rows in patterns])[of.ravel()]
+            patterns = [rows.tobytes() for rows in shares > 0]
+            even = {key: _evenly(weights, np.frombuffer(key, bool)) for key in set(patterns)}
+            shares = np.array([even[key] for key in patterns])
         self._room = float((shares * room_w).sum())
         return np.asarray(np.minimum(1, weights @ shares.T))
 

@@ -11,7 +11,7 @@ from valleyfill_core.transformer.book import Book
 class Dsc:
     """Broadcast the total load and N; accept every proposal."""
 
-    surcharge = None
+    surcharge, is_spent = None, False
 
     def __init__(self, book: Book, remark_4: bool = False) -> None:
         self._book, self._remark_4 = book, remark_4

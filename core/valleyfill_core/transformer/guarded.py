@@ -84,6 +84,8 @@ class Guarded:
             self._friction = price_w * need * book.throttled
         self.content: Bools = np.zeros(count, dtype=bool)
         """Which EVs have shown that they can do no better under the present load."""
+        self.is_spent = False
+        """Whether the last round only touched up one of the profiles that stood."""
         self._signal: tuple[Plans, Signal] | None = None
 
     def signal(self) -> Signal:
@@ -99,7 +101,7 @@ class Guarded:
         book, before, was_firm = self._book, self._book.plans, self._firm
         book.accept(self._sift(book.proposed(answers)))
         settled = self._meet_limits(answers.starts)
-        moved = book.plans.differ(before)
+        moved, self.is_spent = book.plans.differ(before), False
         if settled and not moved.any():
             # At a crowd of 1 each proposal is a best reply, and the guard has just refused it.
             best = (answers.stay == 1) | (answers.starts == NO_ROOM) | (self._crowd == 1)
@@ -107,6 +109,7 @@ class Guarded:
         else:
             self.content[:] = False
         if book.worth_w and was_firm and self._crowd == 1:
+            self.is_spent = settled and moved.sum() <= 1 and bool(self._granted.any())
             self._friction = self._friction * (
                 FRICTION_GROWTH if moved.sum() > self._few else LAST_GROWTH
             )

@@ -33,6 +33,7 @@ class Packing(Surcharge):
         super().__init__(book, limits, granted, random)
         self._most_rounds, self._rounds = rounds, 0
         self._known, self._heat = KnownStarts(book, random), np.zeros(limits.room_w.shape)
+        self._usual_w = book.shapes.peaks_w.sum() / max(1, len(granted)) * limits.weights.max(axis=0)
         self._hopeless = np.zeros(len(granted), dtype=bool)
         self._lowest_overload_w, self._stalled = math.inf, 0
         self._best = book.starts
@@ -95,7 +96,7 @@ class Packing(Surcharge):
             self._pressure **= 0.5
         headroom_w = self._book.headroom_w()
         assert headroom_w is not None
-        is_full = headroom_w < self._book.shapes.peaks_w.mean() * self._limits.weights.max(axis=0)
+        is_full = headroom_w < self._usual_w
         self._heat = COOLING * self._heat + is_over + FULL * is_full
 
     def _has_stalled(self, overload_w: float, surplus: int) -> bool:

@@ -74,14 +74,27 @@ class Ratings:
     def limits(self, headroom_w: Floats, most_w: Mapping[Place, float]) -> Limits | None:
         """For EVs at these places, who together can draw so much at each.
 
-        Rows that they could never fill are left out, unless there is only one.
+        Rows that they could never fill are left out, unless there is only one. So are those that
+        another row implies.
         """
         weights = np.array([self.weights(place) for place in most_w] or [0 * headroom_w[0]])
         room_w, rows = np.maximum(0, headroom_w), [0]
         if len(self.rows) > 1:
             needed_w = np.array([*most_w.values()] or [0]) @ weights
             rows = np.flatnonzero(needed_w > room_w.min(axis=0)).tolist() or rows
+            rows = [rows[each] for each in _unimplied(room_w[:, rows], weights[:, rows])]
         return Limits(room_w[:, rows], weights[:, rows])
+
+
+def _unimplied(room_w: Floats, weights: Floats) -> list[int]:
+    """One row implies another if some multiple of it has no lower weights, and no more room."""
+    multiples = (weights[:, None, :] / np.maximum(weights[:, :, None], GRAIN**3)).max(axis=0)
+    implies = multiples * np.maximum(room_w.max(axis=0), 1)[:, None] <= room_w.min(axis=0)
+    kept = np.ones(len(implies), dtype=bool)
+    for row in range(len(kept)):
+        kept[row] = False
+        kept[row] = not implies[kept, row].any()
+    return [int(row) for row in np.flatnonzero(kept)]
 
 
 @lru_cache(maxsize=64)

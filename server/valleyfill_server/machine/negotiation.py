@@ -197,6 +197,8 @@ class Negotiation:
         )
         abstained = heard & (answers.starts == NO_START)
         undecided = awaited & ~abstained & ~self._method.content
+        if self._method.is_spent and not (awaited & ~heard).any():
+            return False
         if not undecided.any() or self.round.number >= self._settings.most_rounds:
             return False
         self._begin_round(now_s)
