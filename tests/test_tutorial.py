@@ -106,10 +106,10 @@ def test_from_the_files_to_a_report():
     assert "35.7" in Path("out/report.html").read_text("utf-8")
 
 
-def test_a_tight_limit_leaves_two_out_and_a_looser_one_nobody():
+def test_a_tight_limit_leaves_one_out_and_a_looser_one_nobody():
     assert LIMIT.shown
     assert LIMIT.is_in(output := LIMIT.run(code=3)), output
-    assert "warning: 2 EVs unplaced" in output
+    assert "warning: 1 EV unplaced" in output
     looser = re.search(r"With `(--limit-kw \d+)`, all 12 fit", PAGE)[1]
     assert "12: 12 scheduled" in LIMIT.at({"--limit-kw 30": looser}).run()
 

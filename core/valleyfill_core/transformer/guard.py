@@ -75,7 +75,10 @@ class Guard:
 
     def _screen(self, moves: Moves, ranked: Ints, amending: bool) -> None:
         """The further down the ranks, the fewer are left, so the more are looked at together."""
-        self.in_order(moves, ranked[:_SCREEN], amending)
+        if self._headroom_w is not None:
+            self.in_order(moves, ranked[:_SCREEN], amending)
+        elif len(ranked):
+            moves.make_gaining(ranked[:_SCREEN], self._load_w)
         begin = _SCREEN
         while begin < len(ranked):
             some = ranked[begin : begin + max(_SCREEN, begin // 2)]

@@ -5,10 +5,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from valleyfill_core.arrays import Floats, Ints
-from valleyfill_core.ragged import Ragged, ranges
+from valleyfill_core.ragged import Ragged, Steps, ranges
 from valleyfill_core.transformer.book import Book, Plans
 
 
@@ -65,12 +64,35 @@ class Moves:
 
         The gain is −(S·Δ + ½‖Δ‖²), and what the EV itself gains.
         """
-        (changes_w, sizes), which = self._changes, slice(None) if some is None else some
-        added = (changes_w if some is None else changes_w[some]) @ (load_w * self._scales)
+        (changes, sizes), which = self._changes, slice(None) if some is None else some
+        added = (changes if some is None else changes.take(some)).dot(load_w * self._shares)
         if self._book.worth_w:
             added = added + (self.losses[1] - self.losses[0])[which]
         saved = np.where(self.made[which], added, -added) - self.friction[which]
         return np.asarray((saved - sizes[which]) / sizes[which])
+
+    def make_gaining(self, some: Ints, load_w: Floats) -> None:
+        """Make each of these moves that still gains after those before it, and add it to the load.
+
+        With no limit, a move takes from a later one's gain just the product of their two Δ.
+        """
+        jumps, slots = self._changes[0].take(some)
+        used, signs = slice(slots.min(), slots.max()), 1 - 2 * self.made[some]
+        width = used.stop - used.start + 1
+        cells = (np.arange(len(some)) * width - used.start).repeat(jumps.lengths) + slots
+        jumps_w = np.bincount(cells, jumps.flat_w * signs.repeat(jumps.lengths), len(some) * width)
+        changes_w = jumps_w.cumsum().reshape(-1, width)[:, :-1]
+        to_come_w = changes_w * self._shares[used]
+        products = to_come_w @ changes_w.T
+        costs = to_come_w @ load_w[used] + products.diagonal() / 2 + self.friction[some]
+        costs += signs * (self.losses[1, some] - self.losses[0, some])
+        making = []
+        for each, cost in enumerate(costs.data):  # Which shows each as it is by then.
+            if cost < 0:
+                making.append(each)
+                costs += products[each]
+        self.made[some[making]] ^= 1
+        load_w[used] += changes_w[making].sum(axis=0)
 
     def cheapest_first(self) -> Ints:
         """By what each EV itself loses, for the size of its move. In the given order at a tie."""
@@ -92,20 +114,26 @@ class Moves:
             yield Charge(slice(start, start + length), mean_w[own], drawn_w[own], extra)
 
     @cached_property
-    def _scales(self) -> Floats:
-        return np.append(np.sqrt(self._book.first_share), np.ones(self._book.slots - 1))
+    def _shares(self) -> Floats:
+        """How much of each slot is still to come."""
+        return np.concatenate([[self._book.first_share], np.ones(self._book.slots - 1)])
 
     @cached_property
-    def _changes(self) -> tuple[csr_array, Floats]:
-        """A row for each Δ, and its size. Most change only the slots at a charge's two ends."""
-
-        def profiles(plans: Plans) -> csr_array:
-            means = plans.means.take(self.rows)
-            covered = ranges(plans.starts[self.rows].clip(0), means.lengths).astype(np.int32)
-            bounds = np.append(means.begins, len(covered)).astype(np.int32)
-            watts = means.flat_w * self._scales[covered]
-            return csr_array((watts, covered, bounds), (len(self.rows), self._book.slots))
-
-        changes_w = profiles(self._ends[1]) - profiles(self._ends[0])
-        squares = Ragged(np.diff(changes_w.indptr).astype(np.int64), changes_w.data**2).sums()
-        return changes_w, np.maximum(squares, 1e-9) / 2
+    def _changes(self) -> tuple[Steps, Floats]:
+        """A row for each Δ, and its size."""
+        old, new = (plans.means.steps.take(self.rows) for plans in self._ends)
+        lengths = old.jumps.lengths + new.jumps.lengths
+        jumps = Ragged(lengths, np.empty(lengths.sum()))
+        slots, firsts = np.empty(len(jumps.flat_w), np.int32), jumps.begins
+        for (own, offsets), plans, sign in zip((old, new), self._ends, (-1, 1), strict=True):
+            at, firsts = ranges(firsts, own.lengths), firsts + own.lengths
+            slots[at] = offsets + np.maximum(plans.starts[self.rows], 0).repeat(own.lengths)
+            jumps.flat_w[at] = sign * own.flat_w
+        np.minimum(slots, self._book.slots, out=slots)
+        keys = (np.arange(len(lengths)) * (self._book.slots + 1)).repeat(lengths) + slots
+        order = keys.argsort(kind="stable")
+        slots[:], jumps.flat_w[:] = slots[order], jumps.flat_w[order]
+        # Each row's jumps add up to 0, so one running sum gives the power after every one.
+        times, squares = np.concatenate([[0], self._shares.cumsum()]), jumps.flat_w.cumsum() ** 2
+        squares[:-1] *= np.diff(times[slots])
+        return Steps(jumps, slots), np.maximum(np.add.reduceat(squares, jumps.begins), 1e-9) / 2

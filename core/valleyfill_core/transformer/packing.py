@@ -33,7 +33,9 @@ class Packing(Surcharge):
         super().__init__(book, limits, granted, random)
         self._most_rounds, self._rounds = rounds, 0
         self._known, self._heat = KnownStarts(book, random), np.zeros(limits.room_w.shape)
-        self._usual_w = book.shapes.peaks_w.sum() / max(1, len(granted)) * limits.weights.max(axis=0)
+        self._usual_w = (
+            book.shapes.peaks_w.sum() / max(1, len(granted)) * limits.weights.max(axis=0)
+        )
         self._hopeless = np.zeros(len(granted), dtype=bool)
         self._lowest_overload_w, self._stalled = math.inf, 0
         self._best = book.starts
