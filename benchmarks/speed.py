@@ -3,26 +3,23 @@
 python -m benchmarks.speed [ROW]...
 """
 
-import json
 import logging
 import os
 import subprocess
 import sys
-import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from statistics import mean, median
 from tempfile import TemporaryDirectory
 from typing import TypeVar
 
 import click
-import psutil
 
-from benchmarks import central, floor
+from benchmarks import arrival, central, commands, floor
 from benchmarks.cases import read_case, synthetic_case
+from benchmarks.commands import Run
 from benchmarks.quality import REAL_CASES
 from valleyfill import example
 from valleyfill.loadtest.crew import local_crew
@@ -33,26 +30,18 @@ from valleyfill.loadtest.target import Books, own_server
 from valleyfill.loadtest.trial import Trial, drive, load_test
 from valleyfill.processes import process
 from valleyfill.processes.workers import in_worker
-from valleyfill_client import Request
+from valleyfill_client import Request, Status
 from valleyfill_core.arrays import Floats
 from valleyfill_core.grid import Grid
-from valleyfill_server.machine.settings import Settings
+from valleyfill_server.machine.settings import Method, Settings
 
 T = TypeVar("T")
 
 ROOT = Path(__file__).parents[1]
 PATIENT = Settings(round_timeout_s=120, seed=1)
 """For rows without faults, so that a slow round is measured and not cut short."""
-
-
-@dataclass(frozen=True)
-class Run:
-    seconds: float
-    cpu_s: float
-    peak_bytes: int
-    """Like `cpu_s`, of all its processes together."""
-    rounds: int
-    equilibrium: bool
+LEAST_KW = 1.38
+KINDS = {"fixed power": [], "throttled": [f"--min-power-kw={LEAST_KW}"]}
 
 
 @dataclass(frozen=True)
@@ -70,15 +59,16 @@ class Floors:
         return f"{tuned}, the floor; and {untuned}, the floor untuned"
 
 
-def one_ev_each() -> str:
+def one_ev_each(method: Method = "guarded") -> str:
     def measure() -> tuple[float, Report]:
-        report, books = _negotiate(*_street(1000), Trial(evs=1000, connections=1000))
+        trial, settings = Trial(evs=1000, connections=1000), replace(PATIENT, method=method)
+        report, books = _negotiate(*_street(1000), trial, settings)
         return mean(record.seconds for record in books.rounds) / 1000, report
 
     runs, floors = _between_floors(measure, 5)
     each_s, report = sorted(runs, key=lambda run: run[0])[2]
     return _row(
-        "One EV per connection, 1,000 connections",
+        f"One EV on each of 1,000 connections, `{method}`",
         f"A round takes {each_s * 1e6:.0f} µs for each connection: {floors.compare(each_s, 1)}; "
         f"in {report.rounds} rounds the server used {report.server_cpu_s:.1f} s of CPU, and the "
         f"EVs {report.generator_cpu_s:.1f} s",
@@ -113,9 +103,7 @@ def hundred_thousand() -> str:
 
 
 def throttled(evs: int = 100_000) -> str:
-    """The two kinds take turns, and the pair with the median ratio of times counts."""
-    pairs = [(_run(evs), _run(evs, "--min-power-kw=1.38")) for _ in range(3)]
-    fixed, run = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[1]
+    fixed, run = _median_pair([tuple(_run(evs, *f) for f in KINDS.values()) for _ in range(3)])
     return _row(
         f"{evs:,} throttled EVs",
         f"{run.seconds / fixed.seconds:.1f} times the time of the same fleet at fixed power: "
@@ -133,7 +121,51 @@ def million() -> str:
         f"{run.seconds / small.seconds:.1f} times the time of 100,000: "
         f"{run.seconds:.0f} s against "
         f"{small.seconds:.0f} s ({run.cpu_s:.0f} s of CPU against {small.cpu_s:.0f}); "
-        f"{run.peak_bytes / 2**30:.2f} GiB; {_ending(run)}",
+        f"{run.peak_bytes / 2**30:.2f} GiB; {_ending(run)}; the slowest health check took "
+        f"{run.longest_check_s:.1f} s",
+    )
+
+
+def month() -> str:
+    if not (folder := REAL_CASES / "month").is_dir():
+        return _row("Replay of `month`", f"Not measured: there is no {folder}")
+    replay, rows = ["replay", *(f"--{n}={folder / n}.csv" for n in ("base", "fleet"))], []
+    for kind, flags in KINDS.items():
+        both = [*replay, *flags], [*replay, *flags, "--limit-kw=100"]
+        free, run = _median_pair([tuple(commands.measure(*w) for w in both) for _ in range(3)])
+        rows.append(
+            _row(
+                f"Replay of `month` under 100 kW, {kind}",
+                f"{run.seconds / free.seconds:.1f} times the time with no limit: "
+                f"{run.seconds:.0f} s against {free.seconds:.0f} s",
+            )
+        )
+    return "\n".join(rows)
+
+
+def arrivals() -> str:
+    rows = []
+    for kind, least_kw in zip(KINDS, (None, LEAST_KW), strict=True):
+        few_s, many_s = (process.run(arrival.wait_s(evs, least_kw)) for evs in (100, 4000))
+        rows.append(
+            _row(
+                f"An arrival's wait among 4,000 EVs under a tight limit, {kind}",
+                f"{many_s / few_s:.1f} times that among 100: {many_s:.2f} s against {few_s:.2f} s",
+            )
+        )
+    return "\n".join(rows)
+
+
+def too_low() -> str:
+    folder = REAL_CASES / "night-200"
+    case = read_case(folder) if folder.is_dir() else synthetic_case(200)
+    schedules = [case.negotiate(seed, limit_kw=200) for seed in range(5)]
+    rounds = [schedule.rounds for schedule in schedules]
+    left = [sum(plan.status == Status.UNPLACED for plan in s.plans.values()) for s in schedules]
+    return _row(
+        f"`{case.name}` under 200 kW, which is too low for all",
+        f"{min(rounds)} to {max(rounds)} rounds over five seeds, and {min(left)} to {max(left)} "
+        "EVs left out",
     )
 
 
@@ -174,7 +206,11 @@ def lossy() -> str:
 
 
 ROWS: dict[str, Callable[[], str]] = {
+    "month": month,
+    "arrival": arrivals,
+    "low": too_low,
     "1000": one_ev_each,
+    "dsc": partial(one_ev_each, "dsc"),
     "join": join_at_once,
     "100k": hundred_thousand,
     "throttled": throttled,
@@ -240,48 +276,22 @@ def _negotiate(
     return report, books
 
 
-def _run(evs: int, *more_flags: str) -> Run:
-    """The whole of `valleyfill run`, from starting Python to the written report."""
-    with TemporaryDirectory() as name:
-        folder, peak_bytes = Path(name), 0
-        _write_street(folder, evs)
-        flags = "--base=base.csv", "--fleet=fleet.csv", "--gateways=100", "--seed=1", "--out=out"
-        began_s, cpu_s = time.monotonic(), _children_cpu_s()
-        with (folder / "log").open("w") as log:
-            command = [sys.executable, "-m", "valleyfill", "run", *flags, *more_flags]
-            with psutil.Popen(command, cwd=folder, stdout=log, stderr=log) as run:
-                while run.poll() is None:
-                    with suppress(psutil.NoSuchProcess):
-                        family = [run, *run.children()]
-                        peak_bytes = max(peak_bytes, sum(p.memory_info().rss for p in family))
-                    time.sleep(0.1)
-        seconds, cpu_s = time.monotonic() - began_s, _children_cpu_s() - cpu_s
-        if run.returncode:
-            raise click.ClickException((folder / "log").read_text())
-        summary = json.loads((folder / "out" / "summary.json").read_text())
-    return Run(seconds, cpu_s, peak_bytes, summary["rounds"], summary["equilibrium"])
-
-
-def _write_street(folder: Path, evs: int) -> None:
+def _run(evs: int, *flags: str) -> Run:
     grid, base_kw, stays = _street(evs)
-    rows = (f"{grid.time_s(slot)},{kw}\n" for slot, kw in enumerate(base_kw))
-    (folder / "base.csv").write_text("time,kw\n" + "".join(rows))
-    with (folder / "fleet.csv").open("w") as file:
-        file.write("ev_id,plug_in,deadline,energy_kwh,power_kw\n")
-        for first in range(0, evs, 10_000):
-            file.writelines(
-                f"{r.ev_id},{r.plug_in.isoformat()},{r.deadline.isoformat()},"
-                f"{r.energy_kwh},{r.power_kw}\n"
-                for r in stays[first : first + 10_000]
-            )
+    requests = (r for first in range(0, evs, 10_000) for r in stays[first : first + 10_000])
+    with TemporaryDirectory() as folder:
+        base = commands.write_base(Path(folder, "base.csv"), grid, base_kw)
+        fleet = commands.write_fleet(Path(folder, "fleet.csv"), requests)
+        return commands.measure("run", base, fleet, "--gateways=100", *flags)
 
 
-def _children_cpu_s() -> float:
-    return os.times().children_user + os.times().children_system
+def _median_pair(pairs: list[tuple[Run, ...]]) -> tuple[Run, ...]:
+    """By the ratio of the two times."""
+    return sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[len(pairs) // 2]
 
 
 def _ending(run: Run) -> str:
-    return f"{'an' if run.equilibrium else 'no'} equilibrium after {run.rounds} rounds"
+    return f"{'an' if run.summary['equilibrium'] else 'no'} equilibrium after {run.rounds} rounds"
 
 
 def _row(*cells: str) -> str:
