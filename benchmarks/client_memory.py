@@ -33,7 +33,7 @@ async def serve(reconnects: int) -> None:
 
         def cut(news: object) -> None:
             if isinstance(news, Outcome) and streams.counts["sessions"] <= reconnects:
-                loop.call_soon(streams.close_all)
+                asyncio.run_coroutine_threadsafe(streams.close_all(), loop)
 
         driver.observers.append(cut)
         loop.add_reader(sys.stdin, driver.stop)

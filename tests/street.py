@@ -72,16 +72,16 @@ async def serving(clock, address="127.0.0.1:0", store=None, tls=None, **settings
 
 async def until(driver, condition):
     """Wait for a turn of the driver after which the condition holds."""
-    met, turn = asyncio.Event(), driver.turn
+    met, announce = asyncio.Event(), driver.announce
 
-    def watched():
-        turn()
+    def watched(turn):
+        announce(turn)
         if condition():
             met.set()
 
-    driver.turn = watched
+    driver.announce = watched
     driver.wake()
     try:
         await met.wait()
     finally:
-        driver.turn = turn
+        driver.announce = announce

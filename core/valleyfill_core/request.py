@@ -1,7 +1,7 @@
 """What a driver asks for. A request stays on the EV's side; only its shape is ever sent."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from datetime import datetime
 from operator import attrgetter
 
@@ -104,10 +104,13 @@ class Request:
 
     def __reduce__(self) -> tuple[object, ...]:
         """Fleets travel to worker processes, and a dataclass's own pickling is slow."""
-        return type(self), _FIELDS(self)
+        values = _FIELDS(self)
+        return type(self), values[:_REQUIRED] if values[_REQUIRED:] == _DEFAULTS else values
 
 
 _FIELDS = attrgetter(*Request.__match_args__)
+_DEFAULTS = tuple(each.default for each in fields(Request) if each.default is not MISSING)
+_REQUIRED = len(Request.__match_args__) - len(_DEFAULTS)
 
 
 def check_throttling(name: str, value: float) -> None:

@@ -11,7 +11,7 @@ NO_ROOM = -2
 """In place of a proposal: every feasible start would break the limit."""
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class Signal:
     """The transformer's broadcast. Each array has an entry for each slot.
 
@@ -52,7 +52,7 @@ class Signal:
         return self.crowd if self.remark_4 else self.crowd - 1
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class Answers:
     """The EVs' reply. Each array has an entry for each EV."""
 

@@ -23,7 +23,8 @@ def within(count: int, limit: int, what: str) -> None:
 
 
 def time(time_s: float) -> float:
-    check(0 <= time_s <= limits.MAX_TIME_S, "a time is not finite or out of range")
+    if not 0 <= time_s <= limits.MAX_TIME_S:
+        raise ProtocolError("a time is not finite or out of range")
     return time_s
 
 
@@ -33,15 +34,17 @@ def array(values: Sequence[float], kind: type[_Number]) -> NDArray[_Number]:
 
 
 def between(values: Ints | Floats, least: float, most: float) -> bool:
+    if len(values) == 1:
+        return bool(least <= values.item() <= most)
     if not len(values):
         return True
     return bool(least <= values[values.argmin()] and values[values.argmax()] <= most)
 
 
 def slots(values: Sequence[int], name: str) -> Ints:
-    within(len(values), limits.MAX_EVS_PER_GATEWAY, f"entries in {name}")
     taken = array(values, np.int64)
-    if not between(taken, -2, limits.MAX_SLOTS - 1):
+    if len(taken) > limits.MAX_EVS_PER_GATEWAY or not between(taken, -2, limits.MAX_SLOTS - 1):
+        within(len(taken), limits.MAX_EVS_PER_GATEWAY, f"entries in {name}")
         raise ProtocolError(f"{name} holds a slot that is off the grid")
     return taken
 

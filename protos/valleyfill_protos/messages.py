@@ -1,4 +1,7 @@
-"""The protocol's messages as plain values. `v1/transformer.proto` documents every field."""
+"""The protocol's messages as plain values. `v1/transformer.proto` documents every field.
+
+None is changed once it is made. Those of each round are not frozen, as that triples their cost.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -105,7 +108,7 @@ class Room:
         )
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class View:
     session: str
     sequence: int
@@ -172,7 +175,7 @@ class Update:
     clock: Clock | None = None
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class Answer:
     negotiation: int
     round: int
@@ -185,7 +188,7 @@ class Answer:
     in_cut: float = 0.0
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class Reply:
     session: str
     update: Update | None = None
@@ -195,5 +198,7 @@ class Reply:
 
 def shared(watts: Sequence[int]) -> tuple[int, ...]:
     """A shape in which equal entries are one object. That saves most of its memory."""
+    if len(watts) > 2 and watts.count(watts[0]) == len(watts) - 1 and watts[-1] != watts[0]:
+        return (watts[0],) * (len(watts) - 1) + (watts[-1],)  # The paper's EV.
     objects = dict(zip(watts, watts, strict=True))
     return tuple(map(objects.__getitem__, watts))

@@ -32,23 +32,20 @@ _VERDICTS = {verdict.value: verdict for verdict in Verdict}
 
 
 def encode_view(view: View) -> bytes:
-    own = pb.View(
-        session=view.session,
-        sequence=view.sequence,
-        grid=_encode_grid(view.grid),
-        now_s=view.now_s,
-        heard=view.heard,
-        ev_ids=view.ev_ids,
-        accepted=view.accepted.tolist(),
-        offers=map(encode_offer, view.offers),
-        room=encode_room(view.room) if view.room else None,
-        throttles=view.throttles,
-        profiles=encode_profiles(view.profiles) if view.profiles else None,
-        places=encode_places(view.places) if view.places else None,
-    ).SerializeToString()
-    # Protobuf merges messages that are joined, so the round is serialised once for all gateways
+    own = pb.View(session=view.session, sequence=view.sequence, heard=view.heard, now_s=view.now_s)
+    own.ev_ids.extend(view.ev_ids)
+    own.accepted.extend(view.accepted.tolist())
+    for offer in view.offers:
+        _encode_offer(offer, own.offers.add())
+    if view.room:
+        own.room.CopyFrom(encode_room(view.room))
+    if view.profiles:
+        own.profiles.CopyFrom(encode_profiles(view.profiles))
+    if view.places:
+        own.places.CopyFrom(encode_places(view.places))
+    # Protobuf merges messages that are joined, so the rest is serialised once for all gateways
     # at one place.
-    return own + _encode_round(view.round) if view.round else own
+    return own.SerializeToString() + _encode_common(view.grid, view.throttles, view.round)
 
 
 def decode_view(view: pb.View) -> View:
@@ -78,7 +75,9 @@ def encode_reply(reply: Reply) -> pb.Reply:
     message = pb.Reply(session=reply.session, working=reply.working)
     if update := reply.update:
         message.update.sequence = update.sequence
-        message.update.vehicles.extend(map(encode_declaration, update.declarations))
+        add = message.update.vehicles.add
+        for declared in update.declarations:
+            encode_declaration(declared, add())
         if update.clock:
             message.update.clock.ahead_s, message.update.clock.agreed = update.clock
     if answer := reply.answer:
@@ -95,18 +94,17 @@ def decode_reply(reply: pb.Reply) -> Reply:
     )
 
 
-def encode_offer(offer: Offer) -> pb.Offer:
-    return pb.Offer(
-        ev_id=offer.ev_id,
-        revision=offer.revision,
-        number=offer.number,
-        verdict=pb.Verdict.ValueType(offer.verdict),
-        start_s=offer.start_s,
-        hold_until_s=offer.hold_until_s,
-        shape_w=offer.shape_w,
-        forced=offer.forced,
-        cause=offer.cause,
-    )
+def _encode_offer(offer: Offer, message: pb.Offer) -> None:
+    """Most fields are mostly unset, and protobuf takes as long over each as over one that is."""
+    message.ev_id, message.revision, message.number = offer.ev_id, offer.revision, offer.number
+    message.verdict = pb.Verdict.ValueType(offer.verdict)
+    if offer.start_s is not None:
+        message.start_s = offer.start_s
+    if offer.hold_until_s is not None:
+        message.hold_until_s = offer.hold_until_s
+    if offer.shape_w or offer.forced or offer.cause:
+        message.shape_w.extend(offer.shape_w)
+        message.forced, message.cause = offer.forced, offer.cause
 
 
 def decode_offer(offer: pb.Offer) -> Offer:
@@ -124,22 +122,22 @@ def decode_offer(offer: pb.Offer) -> Offer:
     )
 
 
-def encode_declaration(declared: Declaration) -> pb.Vehicle:
-    return pb.Vehicle(
-        ev_id=declared.ev_id,
-        revision=declared.revision,
-        shape_w=declared.shape_w,
-        peak_w=declared.peak_w,
-        short_wh=declared.short_wh,
-        start_s=declared.start_s,
-        pinned=declared.pinned,
-        urgent_s=declared.urgent_s,
-        offer_seen=declared.offer_seen,
-        left=declared.left,
-        throttle=pb.Throttle(**declared.throttle._asdict()) if declared.throttle else None,
-        circuit=declared.circuit,
-        phases=declared.phases,
-    )
+def encode_declaration(declared: Declaration, message: pb.Vehicle) -> pb.Vehicle:
+    message.ev_id, message.revision = declared.ev_id, declared.revision
+    message.shape_w.extend(declared.shape_w)
+    message.peak_w, message.short_wh = declared.peak_w, declared.short_wh
+    message.offer_seen = declared.offer_seen
+    if declared.start_s is not None:
+        message.start_s = declared.start_s
+    if declared.urgent_s is not None:
+        message.urgent_s = declared.urgent_s
+    if declared.pinned or declared.left:
+        message.pinned, message.left = declared.pinned, declared.left
+    if declared.throttle:
+        message.throttle.CopyFrom(pb.Throttle(**declared.throttle._asdict()))
+    if declared.circuit or declared.phases:
+        message.circuit, message.phases = declared.circuit, declared.phases
+    return message
 
 
 def decode_declaration(declared: pb.Vehicle) -> Declaration:
@@ -235,8 +233,13 @@ def _decode_answer(answer: pb.Answer) -> Answer:
 
 
 @lru_cache(maxsize=PLACES_CACHED)
-def _encode_round(round_: Round) -> bytes:
-    message = pb.Round(
+def _encode_common(grid: GridFields, throttles: bool, round_: Round | None) -> bytes:
+    message = _encode_round(round_) if round_ else None
+    return pb.View(grid=_encode_grid(grid), throttles=throttles, round=message).SerializeToString()
+
+
+def _encode_round(round_: Round) -> pb.Round:
+    return pb.Round(
         negotiation=round_.negotiation,
         number=round_.number,
         grid=_encode_grid(round_.grid),
@@ -252,7 +255,6 @@ def _encode_round(round_: Round) -> bytes:
         past=round_.past,
         cut=None if round_.cut is None else round_.cut.tolist(),
     )
-    return pb.View(round=message).SerializeToString()
 
 
 @lru_cache(maxsize=PLACES_CACHED)

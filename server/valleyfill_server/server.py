@@ -48,9 +48,10 @@ async def listen(
         yield Listening(with_port(address, port), sessions, monitor)
     finally:
         driver.stop()
-        sessions.close_all()
+        await sessions.close_all()
         await server.stop(DRAIN_S)
         monitor.close()
+        await driver.do(lambda: None)  # After which nothing touches the transformer.
 
 
 def _bind(server: grpc.aio.Server, address: str, tls: TlsFiles | None) -> int:

@@ -43,7 +43,7 @@ class Store:
     def __init__(self, path: Path | str, purpose: str) -> None:
         self._path, self._purpose = path, purpose
         try:
-            self._db = sqlite3.connect(path, timeout=0)
+            self._db = sqlite3.connect(path, timeout=0, check_same_thread=False)
         except sqlite3.Error as error:
             raise StoreError(f"cannot open {path}: {error}") from None
         try:

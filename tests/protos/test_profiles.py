@@ -60,7 +60,7 @@ def test_a_transformer_of_the_first_release_is_seen_not_to_throttle():
 
 
 def test_a_declaration_comes_back_as_it_was():
-    assert wire.decode_declaration(wire.encode_declaration(DECLARED)) == DECLARED
+    assert wire.decode_declaration(wire.encode_declaration(DECLARED, pb.Vehicle())) == DECLARED
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_a_senseless_declaration_is_refused(fields, fault):
     if fields.keys() <= set(Terms._fields):
         fields = {"throttle": TERMS._replace(**fields)}
     with pytest.raises(ProtocolError, match=fault):
-        wire.decode_declaration(wire.encode_declaration(DECLARED._replace(**fields)))
+        wire.decode_declaration(wire.encode_declaration(DECLARED._replace(**fields), pb.Vehicle()))
 
 
 @pytest.mark.parametrize(

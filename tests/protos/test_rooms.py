@@ -9,6 +9,7 @@ from valleyfill_core.wiring import PHASES
 from valleyfill_protos import wire
 from valleyfill_protos.messages import WAYS, Declaration, Limit, Places, ProtocolError, Room
 from valleyfill_protos.rooms import decode_places, decode_room, encode_places, encode_room
+from valleyfill_protos.v1 import transformer_pb2 as pb
 
 ROOM = Room(
     (Limit((5, -7, 10**15)), Limit((0, 1, 2), (0.0, 0.5, *[3.25] * (WAYS - 2)))),
@@ -66,6 +67,8 @@ def test_places_that_make_no_sense_are_refused(damage):
 
 def test_an_ev_names_its_place_in_up_to_128_bytes():
     declared = Declaration("a", 7, (900,), 7000, circuit="é" * 64, phases="whatever")
-    assert wire.decode_declaration(wire.encode_declaration(declared)) == declared
+    assert wire.decode_declaration(wire.encode_declaration(declared, pb.Vehicle())) == declared
     with pytest.raises(ProtocolError, match="too long"):
-        wire.decode_declaration(wire.encode_declaration(declared._replace(circuit="é" * 65)))
+        wire.decode_declaration(
+            wire.encode_declaration(declared._replace(circuit="é" * 65), pb.Vehicle())
+        )

@@ -26,6 +26,7 @@ def run(sources: Sources, settings: Settings, gateways: int | None, out: Path) -
     """
     if "base" in sources.files and sources.fleet is None:
         raise InputError("a base load needs EVs too: give them with --fleet FILE")
+    process.keep_old_objects()
     case = read_case(sources)
     gateways = count_gateways(len(case.requests), gateways)
     check_writable(out)

@@ -45,13 +45,17 @@ async def plan_fleet(
 ) -> list[Plan | None]:
     """The plan of each request, in their order. None for one outside the server's horizon."""
     # Pickling a whole fleet in one go would take as much memory again as the fleet does.
-    shares = [pickle.dumps(requests[first::gateways]) for first in range(gateways)]
+    # And a thread does it, as a server may be on this loop.
+    shares = [
+        await asyncio.to_thread(pickle.dumps, requests[first::gateways])
+        for first in range(gateways)
+    ]
     workers = min(gateways, process.cores())
     jobs = (in_worker(_plan_shares, server, shares[first::workers]) for first in range(workers))
     plans: list[Plan | None] = [None] * len(requests)
     for worker, results in enumerate(await together(jobs)):
         for first, share in zip(range(worker, gateways, workers), results, strict=True):
-            plans[first::gateways] = pickle.loads(share)
+            plans[first::gateways] = await asyncio.to_thread(pickle.loads, share)
     return plans
 
 
@@ -87,6 +91,7 @@ async def _plan_shares(server: Server, shares: list[bytes]) -> list[bytes]:
     async def plan_share(requests: Sequence[Request]) -> bytes:
         return pickle.dumps(await plan_gateway(server, requests))
 
+    process.keep_old_objects()
     # Threads that compute side by side would only fight over the interpreter.
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(1))
     jobs = [plan_share(pickle.loads(share)) for share in shares]

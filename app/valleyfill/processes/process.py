@@ -1,6 +1,7 @@
 """How a valleyfill process sets itself up. A library must do none of this."""
 
 import asyncio
+import atexit
 import gc
 import os
 import signal
@@ -29,6 +30,12 @@ def prepare() -> None:
         with suppress(ValueError, OSError):  # Each connection is an open file.
             most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
             resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def keep_old_objects() -> None:
+    """For a process that plans one horizon and ends: a search of a million EVs takes seconds."""
+    gc.set_threshold(50_000, 10, 1_000_000)
+    atexit.register(gc.freeze)
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:

@@ -125,8 +125,8 @@ class Runtime:
     def take_reply(self) -> Reply | None:
         if self._turning or self._writer:  # Nothing is sent before it is stored.
             return None
-        reply = self.machine.take_reply(self.clock())
-        self._set_alarm()
+        reply = self.machine.take_reply(now_s := self.clock())
+        self._set_alarm(now_s)
         return reply
 
     def _turn_now(self) -> None:
@@ -148,7 +148,7 @@ class Runtime:
             self.turn_soon()
             return
         self._link.wake()
-        self._set_alarm()
+        self._set_alarm(now_s)
         if (machine.settled or not machine.linked) and not self._writer:
             self._quiet.set()
         else:
@@ -196,8 +196,7 @@ class Runtime:
         for ev_id, error in changed.items():
             self._on_change(ev_id, error)
 
-    def _set_alarm(self) -> None:
-        now_s = self.clock()
+    def _set_alarm(self, now_s: float) -> None:
         due_s = min(self.machine.due_s, now_s + LONGEST_SLEEP_S)
         if due_s < self._alarm_s:
             if self._alarm:

@@ -86,7 +86,10 @@ class Agenda:
 
     def expecting(self, session: Session) -> Negotiation | None:
         """The one whose open round the session has yet to answer."""
-        return next((each for each in self.under_way if each.barrier.expects(session)), None)
+        for negotiation in self.under_way:
+            if negotiation.barrier.expects(session):
+                return negotiation
+        return None
 
     def plan_at(self, time_s: float) -> None:
         """With every EV that can move."""

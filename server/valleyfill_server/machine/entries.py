@@ -45,6 +45,7 @@ class Entries:
             held.append(slot)
             shapes.append(shape)
         self.held, self.shapes = np.array(held, dtype=np.int64), Shapes(shapes)
+        self._latest = np.maximum(NO_START, grid.slots - self.shapes.lengths)
         self.throttled: Bools = np.zeros(len(declarations), dtype=bool)
         self.throttled[list(self.throttles)] = True
 
@@ -53,11 +54,14 @@ class Entries:
         if len(answer.starts) != len(rows):
             raise ProtocolError(f"{len(answer.starts)} proposals for {len(rows)} EVs")
         starts, slots = np.array([answer.starts, answer.cheapest]), self._grid.slots
-        outside = (starts < self.earliest) | (starts > slots - self.shapes.lengths[rows])
+        outside = starts > self._latest[rows]
+        if self.earliest:
+            outside |= (starts < self.earliest) & (starts >= 0)
         if self.throttles:
             lengths = answer.profiles.lengths if answer.profiles else 0
-            outside = np.where(self.throttled[rows], answer.starts + lengths > slots, outside)
-        if (outside & (starts >= 0)).any():
+            overruns = (answer.starts + lengths > slots) & (starts >= 0)
+            outside = np.where(self.throttled[rows], overruns, outside)
+        if np.count_nonzero(outside):
             raise ProtocolError("a start lies outside the horizon")
         if profiles := answer.profiles:
             most_w = self.shapes.peaks_w[rows] * (self.throttled[rows] & (answer.starts >= 0))

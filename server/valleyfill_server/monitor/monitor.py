@@ -37,7 +37,8 @@ class Monitor:
             self._counting = asyncio.create_task(self._count())
         counting, last = self._counting, self._census
         await asyncio.wait([counting], timeout=PATIENCE_S if last else None)
-        return status_of(self.driver, last if last and not counting.done() else counting.result())
+        census = last if last and not counting.done() else counting.result()
+        return await self.driver.do(lambda: status_of(self.driver, census))
 
     async def log_changes(self) -> None:
         """Log each warning that has appeared or cleared since the last call, and a new limit."""
@@ -74,24 +75,29 @@ class Monitor:
 
     async def _count(self) -> Census:
         await asyncio.sleep(self._rested_s - time.monotonic())
-        transformer, began_s = self.driver.transformer, time.thread_time()
+        batches, cost_s = self._batches(), 0.0
+
+        def count_some() -> Census | None:
+            nonlocal cost_s
+            began_s, census = time.thread_time(), next(batches)
+            cost_s += time.thread_time() - began_s
+            return census
+
+        while not (census := await self.driver.do(count_some)):  # noqa: ASYNC110
+            await asyncio.sleep(0)
+        self._census, self._rested_s = census, time.monotonic() + cost_s / SHARE
+        return census
+
+    def _batches(self) -> Iterator[Census | None]:
+        """None after each, and in the end the census."""
+        transformer = self.driver.transformer
         now_s = self.driver.clock() if transformer.settings.live else None
         # The EVs change between two batches, so what they are now is noted first.
         census, evs = Census(transformer.ledger, now_s), transformer.roster.evs.values()
         declarations, offers = [ev.declared for ev in evs], [ev.offer for ev in evs]
-
-        def batches() -> Iterator[None]:
-            for first in range(0, len(offers), BATCH):
-                census.add(declarations[first : first + BATCH], offers[first : first + BATCH])
-                yield
-            if census.survey:
-                yield from census.survey.conclude()
-                yield
-
-        cost_s = 0.0
-        for _ in batches():
-            cost_s += time.thread_time() - began_s
-            await asyncio.sleep(0)
-            began_s = time.thread_time()
-        self._census, self._rested_s = census, time.monotonic() + cost_s / SHARE
-        return census
+        for first in range(0, len(offers), BATCH):
+            census.add(declarations[first : first + BATCH], offers[first : first + BATCH])
+            yield None
+        if census.survey:
+            yield from census.survey.conclude()
+        yield census

@@ -1,10 +1,10 @@
 """The `Transformer` service: two streams for each gateway, around the state machine."""
 
-import asyncio
 import logging
 import secrets
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import grpc
@@ -34,8 +34,13 @@ class _Peer:
     rights: Rights
     allowance_s: float
     allowance: float = _BURST
-    ending: Ending = _CLOSED
+    ending: Ending | None = None
+    """None while it is open."""
     last_view: bytes | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self.ending is None and self.session.is_open
 
 
 class Streams:
@@ -54,11 +59,11 @@ class Streams:
         }
         return grpc.method_handlers_generic_handler(SERVICE, methods)
 
-    def close_all(self) -> None:
+    async def close_all(self) -> None:
         """A view that is still due goes out first, since it may confirm the last update."""
         for peer in list(self._peers.values()):
-            if peer.session.is_open and self._driver.writers[peer.session].is_set():
-                peer.last_view = self._view(peer.session)
+            if peer.is_open and self._driver.writers[peer.session].is_set():
+                peer.last_view = await self._driver.do(partial(self._view, peer.session))
             self._close(peer, _FINISHED if self._transformer.finished else _SHUT_DOWN)
 
     async def _broadcast(self, hello: pb.Hello, context: Context) -> None:
@@ -71,24 +76,24 @@ class Streams:
         try:
             if not (rights.ev_ids or rights.prefixes):
                 raise ForbiddenError("this certificate speaks for no EV")
-            session = self._transformer.open(secrets.token_urlsafe(12))
+            session = await driver.open(secrets.token_urlsafe(12))
         except ProtocolError as error:
             await context.abort(*self._refuse(error, context))
         peer = self._peers[session.name] = _Peer(session, rights, driver.clock())
-        changed = driver.writers[session] = asyncio.Event()
+        changed = driver.writers[session]
         self.counts["sessions"] += 1
-        driver.wake()
         try:
             # A reader that stalls holds up this write alone, and then gets only the newest view.
-            while await changed.wait() and session.is_open:
+            while await changed.wait() and peer.is_open:
                 changed.clear()
-                await context.write(self._view(session))
+                await context.write(await driver.do(partial(self._view, session)))
             if peer.last_view:
                 await context.write(peer.last_view)
         finally:
             self._close(peer)
-        context.set_code(peer.ending[0])
-        context.set_details(peer.ending[1])
+        code, details = peer.ending or _CLOSED
+        context.set_code(code)
+        context.set_details(details)
 
     async def _report(self, _: object, context: Context) -> pb.Goodbye:
         rights, peer = rights_of(context, self._tls), None
@@ -99,9 +104,10 @@ class Streams:
                 peer = peer or self._find(message.session, rights)
                 if self._transformer.finished:
                     continue  # An error here could overtake the last view.
-                if peer is None or not peer.session.is_open:
+                if peer is None or not peer.is_open:
                     await context.abort(*_CLOSED)
-                self._take(peer, message)
+                await self._driver.do(partial(self._take, peer, message))
+                self._driver.wake()
                 del data, message  # Megabytes, which would stay until the next one comes.
         except ProtocolError as error:
             ending = self._refuse(error, context)
@@ -132,7 +138,6 @@ class Streams:
             del message.update.vehicles[:]  # A repeat, which is not worth decoding.
         reply = _permitted(wire.decode_reply(message), peer.rights)
         timely = self._transformer.receive(session, reply, now_s)
-        self._driver.wake()
         if reply.update or not timely:
             earned = max(0, now_s - peer.allowance_s) * limits.MAX_REPLIES_PER_S
             peer.allowance, peer.allowance_s = min(_BURST, peer.allowance + earned) - 1, now_s
@@ -151,9 +156,7 @@ class Streams:
     def _close(self, peer: _Peer, ending: Ending = _CLOSED) -> None:
         if self._peers.pop(peer.session.name, None):
             peer.ending = ending
-            self._transformer.close(peer.session)
-            self._driver.writers.pop(peer.session).set()
-            self._driver.wake()
+            self._driver.close(peer.session)
 
 
 def _parse(data: bytes) -> pb.Reply:

@@ -21,8 +21,8 @@ NEW = ["ocpp2.0.1"]
 class Site:
     def __init__(self, address, driver):
         self.address, self._driver, self.chargers = address, driver, []
-        self._turned, turn = asyncio.Event(), driver.turn
-        driver.turn = lambda: (turn(), self._turned.set())
+        self._turned, announce = asyncio.Event(), driver.announce
+        driver.announce = lambda turn: (announce(turn), self._turned.set())
 
     async def until(self, condition):
         """Unlike the street's, it serves many waiters at once."""

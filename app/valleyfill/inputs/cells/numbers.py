@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from math import nan
@@ -47,9 +48,9 @@ def proven_mark(cells: Iterable[str]) -> Mark | None:
     """The decimal mark, if some cells can be read with only one: 12,5 can, but not 1,250."""
     point, comma = _SPELLINGS["."].fullmatch, _SPELLINGS[","].fullmatch
     votes = [
-        vote
-        for digits, _ in map(_undress, cells)
-        if (vote := bool(point(digits)) - bool(comma(digits)))
+        vote * times
+        for cell, times in Counter(cells).items()
+        if (vote := bool(point(digits := _undress(cell)[0])) - bool(comma(digits)))
     ]
     return None if not votes else "." if sum(votes) >= 0 else ","
 
@@ -64,7 +65,8 @@ def read_numbers(cells: Sequence[str], mark: Mark) -> Numbers:
         units.add(unit)
         return float(digits.translate(plain)) if spelling(digits) else nan
 
-    values = np.fromiter(map(read, cells), float, len(cells))
+    known = {cell: read(cell) for cell in set(cells)}
+    values = np.fromiter(map(known.__getitem__, cells), float, len(cells))
     values[np.abs(values) > 1e15] = nan  # What meters write for "no reading", or an overflow.
     return Numbers(values, mark, frozenset(units - {""}))
 

@@ -21,6 +21,8 @@ class Places:
 
     def of(self, row: int, ev_id: str) -> dict[str, Any]:
         """The keywords for its `Request`. Raises `ValueError` for a place that does not exist."""
+        if not (self._columns or self._network):
+            return {}
         names = self._network.circuits if self._network else ()
         cells = {field: column.cells[row] for field, column in self._columns.items()}
         said = {

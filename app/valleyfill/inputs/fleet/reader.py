@@ -285,6 +285,8 @@ class _Charges:
 def _unique(ids: list[str]) -> list[str]:
     """The second `car` becomes `car#2`, unless the file has an id of that name."""
     typed, seen, unique = set(ids), Counter[str](), []
+    if len(typed) == len(ids):
+        return ids
     for ev_id in ids:
         seen[ev_id] += 1
         while seen[ev_id] > 1 and f"{ev_id}#{seen[ev_id]}" in typed:
