@@ -10,7 +10,7 @@ from valleyfill.cli.finish import exit_code, progress
 from valleyfill.errors import InputError
 from valleyfill.outputs import check_writable, write_schedule
 from valleyfill.processes import process
-from valleyfill.processes.gateways import Server, count_gateways, plan_fleet
+from valleyfill.processes.gateways import Server, Shares, count_gateways, plan_fleet
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ def fleet(sources: Sources, server: Server, gateways: int | None, out: Path) -> 
     gateways = count_gateways(len(file.requests), gateways)
     check_writable(out)
     with progress(f"negotiating for {len(file.requests):,} EVs at {server.address}"):
-        answers = process.run(plan_fleet(server, file.requests, gateways))
+        answers = process.run(plan_fleet(server, Shares(file.requests, gateways)))
     plans = [plan for plan in answers if plan]
     throttled = {each.ev_id for each in file.requests if each.min_power_kw is not None}
     write_schedule(plans, file.invalid, sources.times.zone or file.zone, out, throttled)

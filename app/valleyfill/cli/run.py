@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -9,7 +10,7 @@ from valleyfill.errors import InputError
 from valleyfill.online.running import run_case
 from valleyfill.outputs import check_writable
 from valleyfill.processes import process
-from valleyfill.processes.gateways import count_gateways
+from valleyfill.processes.gateways import Shares, count_gateways
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
 from valleyfill_server.machine.settings import Settings
 
@@ -26,11 +27,12 @@ def run(sources: Sources, settings: Settings, gateways: int | None, out: Path) -
     """
     if "base" in sources.files and sources.fleet is None:
         raise InputError("a base load needs EVs too: give them with --fleet FILE")
-    process.keep_old_objects()
+    process.prepare_for_one_horizon()
     case = read_case(sources)
     gateways = count_gateways(len(case.requests), gateways)
     check_writable(out)
-    with progress(f"negotiating with {len(case.requests):,} EVs on {gateways:,} gateways") as show:
+    shares, case = Shares(case.requests, gateways), replace(case, requests=())
+    with progress(f"negotiating with {shares.evs:,} EVs on {gateways:,} gateways") as show:
 
         def show_round(news: RoundRecord | Outcome) -> None:
             if isinstance(news, RoundRecord):
@@ -38,5 +40,5 @@ def run(sources: Sources, settings: Settings, gateways: int | None, out: Path) -
                     f"round {news.number}: {news.moved:,} moved, peak {max(news.total_kw):,.1f} kW"
                 )
 
-        result = process.run(run_case(case, settings, gateways, show_round))
+        result = process.run(run_case(case, shares, settings, show_round))
     return finish(result, out)

@@ -120,7 +120,7 @@ def serve(
         raise InputError("--meter, its flags and --failsafe-kw are for a live server, not --once")
     if "base" not in sources.files:
         raise InputError("a transformer needs its base load: give it with --base FILE")
-    process.keep_old_objects()
+    process.prepare_for_one_horizon()
     case = read_case(sources)
     check_writable(out)
     settings = replace(settings, expect=expect, join_timeout_s=join_timeout)

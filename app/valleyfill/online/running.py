@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from valleyfill.case import Case
 from valleyfill.errors import RunError
-from valleyfill.processes.gateways import Server, plan_fleet, together
+from valleyfill.processes.gateways import Server, Shares, plan_fleet, together
 from valleyfill.result import Result, result_of
 from valleyfill_client import Plan
 from valleyfill_server.driver import Driver
@@ -22,11 +22,15 @@ PATIENCE_S = 900.0
 
 
 async def run_case(
-    case: Case, settings: Settings, gateways: int, observer: Callable[[RoundRecord | Outcome], None]
+    case: Case,
+    shares: Shares,
+    settings: Settings,
+    observer: Callable[[RoundRecord | Outcome], None],
 ) -> Result:
+    """The fleet is that of `shares`."""
     settings = replace(
         settings,
-        expect=len(case.requests),
+        expect=shares.evs,
         join_timeout_s=math.inf,
         round_timeout_s=PATIENCE_S,
         acknowledge_timeout_s=PATIENCE_S,
@@ -37,11 +41,11 @@ async def run_case(
     plans: list[Plan] = []
 
     async def be_clients(address: str) -> None:
-        plans.extend(filter(None, await plan_fleet(Server(address), case.requests, gateways)))
+        plans.extend(filter(None, await plan_fleet(Server(address), shares)))
         driver.stop()
 
     async with listen(driver, "127.0.0.1:0") as listening:
         await together([driver.run(), be_clients(listening.address)])
     if transformer.outcome is None:
         raise RunError("the clients lost the server before the negotiation ended")
-    return case.annotate(result_of(transformer, plans, case.requests))
+    return case.annotate(result_of(transformer, plans, shares.requests()))

@@ -13,7 +13,15 @@ from typing import Any, TypeVar
 from valleyfill.errors import InputError, RunError
 from valleyfill.processes import process
 from valleyfill.processes.workers import in_worker
-from valleyfill_client import GatewayError, Origin, OutsideHorizonError, Plan, Request, connect
+from valleyfill_client import (
+    Gateway,
+    GatewayError,
+    Origin,
+    OutsideHorizonError,
+    Plan,
+    Request,
+    connect,
+)
 from valleyfill_protos.limits import MAX_EVS_PER_GATEWAY
 
 T = TypeVar("T")
@@ -40,41 +48,47 @@ def count_gateways(evs: int, wanted: int | None) -> int:
     return min(evs, wanted or max(process.cores(), math.ceil(evs / USUAL_EVS_PER_GATEWAY)))
 
 
-async def plan_fleet(
-    server: Server, requests: Sequence[Request], gateways: int
-) -> list[Plan | None]:
+class Shares:
+    """A fleet, packed gateway by gateway. That takes a fifth of the memory."""
+
+    def __init__(self, requests: Sequence[Request], gateways: int) -> None:
+        self.evs = len(requests)
+        self.packed = [pickle.dumps(requests[first::gateways]) for first in range(gateways)]
+
+    def requests(self) -> list[Request]:
+        return _unpacked(self.packed, self.evs)
+
+
+async def plan_fleet(server: Server, shares: Shares) -> list[Plan | None]:
     """The plan of each request, in their order. None for one outside the server's horizon."""
-    # Pickling a whole fleet in one go would take as much memory again as the fleet does.
-    # And a thread does it, as a server may be on this loop.
-    shares = [
-        await asyncio.to_thread(pickle.dumps, requests[first::gateways])
-        for first in range(gateways)
-    ]
-    workers = min(gateways, process.cores())
-    jobs = (in_worker(_plan_shares, server, shares[first::workers]) for first in range(workers))
-    plans: list[Plan | None] = [None] * len(requests)
-    for worker, results in enumerate(await together(jobs)):
-        for first, share in zip(range(worker, gateways, workers), results, strict=True):
-            plans[first::gateways] = await asyncio.to_thread(pickle.loads, share)
-    return plans
+    packed, workers = list(shares.packed), min(len(shares.packed), process.cores())
+    jobs = (in_worker(_plan_shares, server, packed[first::workers]) for first in range(workers))
+    for first, plans in enumerate(await together(jobs)):
+        packed[first::workers] = plans
+    return await asyncio.to_thread(_unpacked, packed, shares.evs)  # A server may be on this loop.
 
 
 async def plan_gateway(server: Server, requests: Sequence[Request]) -> list[Plan | None]:
-    """Be one gateway until each EV has a plan. A live horizon holds no stay that is over."""
+    """Be one gateway until each EV has a plan."""
     async with connect(server.address, tls=server.tls, insecure=server.insecure) as gateway:
-        evs, plans = [gateway.plug_in(request) for request in requests], list[Plan | None]()
-        for ev in evs:
-            try:
-                plan, setting = await ev.plan(), gateway._runtime.machine.setting
-                over = ev.request.deadline.timestamp() < time.time() + min(0, setting.offset_s)
-                if outside := over and setting.live and plan.origin == Origin.TRANSFORMER:
-                    ev.unplug()
-                plans.append(None if outside else plan)
-            except OutsideHorizonError:
-                plans.append(None)
-            except GatewayError as error:
-                raise RunError(str(error)) from None
-        return plans
+        return await _plans(gateway, requests)
+
+
+async def _plans(gateway: Gateway, requests: Sequence[Request]) -> list[Plan | None]:
+    """A live horizon holds no stay that is over."""
+    evs, plans = [gateway.plug_in(request) for request in requests], list[Plan | None]()
+    for ev in evs:
+        try:
+            plan, setting = await ev.plan(), gateway._runtime.machine.setting
+            over = ev.request.deadline.timestamp() < time.time() + min(0, setting.offset_s)
+            if outside := over and setting.live and plan.origin == Origin.TRANSFORMER:
+                ev.unplug()
+            plans.append(None if outside else plan)
+        except OutsideHorizonError:
+            plans.append(None)
+        except GatewayError as error:
+            raise RunError(str(error)) from None
+    return plans
 
 
 async def together(jobs: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
@@ -89,11 +103,19 @@ async def together(jobs: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
 
 async def _plan_shares(server: Server, shares: list[bytes]) -> list[bytes]:
     async def plan_share(requests: Sequence[Request]) -> bytes:
-        return pickle.dumps(await plan_gateway(server, requests))
+        async with connect(server.address, tls=server.tls, insecure=server.insecure) as gateway:
+            return pickle.dumps(await _plans(gateway, requests))  # Before the wait to leave.
 
-    process.keep_old_objects()
+    process.prepare_for_one_horizon()
     # Threads that compute side by side would only fight over the interpreter.
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(1))
     jobs = [plan_share(pickle.loads(share)) for share in shares]
     shares.clear()
     return await together(jobs)
+
+
+def _unpacked(packed: list[bytes], evs: int) -> list[Any]:
+    whole: list[Any] = [None] * evs
+    for first, share in enumerate(packed):
+        whole[first :: len(packed)] = pickle.loads(share)
+    return whole

@@ -20,6 +20,7 @@ def prepare() -> None:
     # The matrices are small and the cores are busy, so BLAS threads only get in the way.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    os.environ.setdefault("MALLOC_ARENA_MAX", "1")  # Else no thread reuses what another freed.
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
     # A large fleet is millions of objects that stay. By default they are searched again and again.
@@ -32,10 +33,11 @@ def prepare() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
-def keep_old_objects() -> None:
-    """For a process that plans one horizon and ends: a search of a million EVs takes seconds."""
-    gc.set_threshold(50_000, 10, 1_000_000)
+def prepare_for_one_horizon() -> None:
+    """For a process that plans one, perhaps for a million EVs, and then ends."""
+    gc.set_threshold(50_000, 10, 1_000_000)  # A search of all objects would take seconds.
     atexit.register(gc.freeze)
+    sys.setswitchinterval(0.001)  # The event loop waits this long for a thread at each system call.
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:

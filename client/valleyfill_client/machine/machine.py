@@ -225,9 +225,9 @@ class GatewayMachine:
 
     def take_long_job(self, now_s: float) -> Job[Any] | None:
         """Do the jobs that are short, and give one that is not. No other comes until it ends."""
-        while not (self._is_at_work or self.is_busy) and (job := self._next_job(now_s)):
-            self._job = job
-            if job.is_long:
+        while not (self._is_at_work or self.is_busy):
+            self._job = job = self._next_job(now_s)  # The last one holds on to a whole party.
+            if job is None or job.is_long:
                 return job
             job.finish(job.run(), now_s)
         return None

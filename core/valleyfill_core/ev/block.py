@@ -28,9 +28,11 @@ class Block:
         longest = int(self._lengths.max())
         padded_w = np.zeros((len(windows), 2 * longest))
         padded_w[np.arange(2 * longest) < self._lengths] = shapes.flat_w
-        self._shapes_w = padded_w[:, :longest].copy()
+        self._shapes_w = padded_w[:, :longest].astype(np.float32)  # Exact up to 16 MW.
         shifted_w = sliding_window_view(padded_w, longest, axis=1)
-        self._overlaps = np.einsum("ijk,ik->ij", shifted_w, self._shapes_w)  # The last is zero.
+        self._overlaps = np.einsum(
+            "ijk,ik->ij", shifted_w, padded_w[:, :longest]
+        )  # The last is zero.
         self._covered = np.arange(longest)[:, None] + self.starts
         self._apart = qp.toeplitz(np.minimum(np.arange(len(self.starts)), longest))
 
@@ -104,6 +106,6 @@ class Block:
 
     def _correlate(self, per_slot: Floats) -> Floats:
         """Infinite for the starts outside an EV's window."""
-        prices: Floats = self._shapes_w @ per_slot.take(self._covered, mode="clip")
+        prices: Floats = self._shapes_w.astype(float) @ per_slot.take(self._covered, mode="clip")
         np.putmask(prices, self._infeasible, np.inf)
         return prices

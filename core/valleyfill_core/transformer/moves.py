@@ -5,10 +5,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from valleyfill_core.arrays import Floats, Ints
 from valleyfill_core.ragged import Ragged, Steps, ranges
 from valleyfill_core.transformer.book import Book, Plans
+
+_AT_ONCE = 8192
+"""Moves whose working arrays fit a processor's cache."""
 
 
 class Charge(NamedTuple):
@@ -121,13 +125,19 @@ class Moves:
     @cached_property
     def _changes(self) -> tuple[Steps, Floats]:
         """A row for each Δ, and its size."""
-        old, new = (plans.means.steps.take(self.rows) for plans in self._ends)
+        firsts = range(0, len(self.rows), _AT_ONCE)
+        parts = [self._changes_of(self.rows[first : first + _AT_ONCE]) for first in firsts]
+        lengths, jumps_w, slots, sizes = map(np.concatenate, zip(*parts, strict=True))
+        return Steps(Ragged(lengths, jumps_w), slots), sizes
+
+    def _changes_of(self, rows: Ints) -> tuple[Ints, Floats, NDArray[np.int32], Floats]:
+        old, new = (plans.means.steps.take(rows) for plans in self._ends)
         lengths = old.jumps.lengths + new.jumps.lengths
         jumps = Ragged(lengths, np.empty(lengths.sum()))
         slots, firsts = np.empty(len(jumps.flat_w), np.int32), jumps.begins
         for (own, offsets), plans, sign in zip((old, new), self._ends, (-1, 1), strict=True):
             at, firsts = ranges(firsts, own.lengths), firsts + own.lengths
-            slots[at] = offsets + np.maximum(plans.starts[self.rows], 0).repeat(own.lengths)
+            slots[at] = offsets + np.maximum(plans.starts[rows], 0).repeat(own.lengths)
             jumps.flat_w[at] = sign * own.flat_w
         np.minimum(slots, self._book.slots, out=slots)
         keys = (np.arange(len(lengths)) * (self._book.slots + 1)).repeat(lengths) + slots
@@ -136,4 +146,5 @@ class Moves:
         # Each row's jumps add up to 0, so one running sum gives the power after every one.
         times, squares = np.concatenate([[0], self._shares.cumsum()]), jumps.flat_w.cumsum() ** 2
         squares[:-1] *= np.diff(times[slots])
-        return Steps(jumps, slots), np.maximum(np.add.reduceat(squares, jumps.begins), 1e-9) / 2
+        sizes = np.maximum(np.add.reduceat(squares, jumps.begins), 1e-9) / 2
+        return lengths, jumps.flat_w, slots, sizes
