@@ -8,7 +8,7 @@ from valleyfill_core.grid import Grid
 from valleyfill_server.machine import footprint
 from valleyfill_server.machine.roster import EvRecord
 
-CIRCLE = 200
+CIRCLE = 100
 """The news of one EV is met by so many others, drawn by lot, and as many of those that wait."""
 
 

@@ -116,7 +116,7 @@ class Negotiation:
 
     def accepted(self, seat: Seat) -> tuple[Ints, Profiles | None]:
         plans, throttled = self._book.plans, self._entries.throttled[seat.rows]
-        if not throttled.any():
+        if not np.count_nonzero(throttled):
             return plans.starts[seat.rows], None
         held = throttled & (plans.starts[seat.rows] >= 0)
         means = plans.means.take(seat.rows[held])
