@@ -56,7 +56,7 @@ class Search:
         self, spans: Spans, signal: Signal, held_w: Floats, keys: draws.Keys, seed: int
     ) -> None:
         self._spans, self._throttle, self._worth_w = spans, spans.throttle, signal.worth_w
-        throttle, self._rows = spans.throttle, np.arange(len(held_w))[:, None]
+        throttle = spans.throttle
         self._shares = 1 - spans.cut_off
         self._shares[:, :1] = np.maximum(1e-3, self._shares[:, :1] - spans.past)
         self._ends_early = bool(spans.cut_off.any())
@@ -88,6 +88,7 @@ class Search:
             [lowest, self._tariff.bends(), self._worth_w * throttle.priority * SCARCE]
         )
         self._levels = np.sort(levels, axis=1)
+        self._begins = np.arange(0, levels.size, levels.shape[1])[:, None]
         self._last = np.isfinite(levels).sum(axis=1, keepdims=True) - 1
 
     def best(self) -> Judged:
@@ -225,8 +226,8 @@ class Search:
 
     def _level(self, rank: Floats) -> Floats:
         whole = np.minimum(rank.astype(int), self._last - 1)
-        lower, upper = self._levels[self._rows, whole], self._levels[self._rows, whole + 1]
-        return np.asarray(lower + (rank - whole) * (upper - lower))
+        lower = self._levels.take(at := self._begins + whole)
+        return np.asarray(lower + (rank - whole) * (self._levels.take(at + 1) - lower))
 
 
 def _wobble(spans: Spans, keys: draws.Keys, seed: int) -> Floats:

@@ -14,13 +14,13 @@ from valleyfill_core.transformer.shed import enforce, shed
 from valleyfill_core.transformer.surcharge import Surcharge
 
 QUICK = 2.5
-FIRST_TIME, AGAIN = (1 / 16, 1.3), (0.4, 1.5)
-"""It opens at a share of what energy is worth, rises quickly to that worth, and then by a factor.
-Where most EVs hold plans already, there is less to find out."""
+FIRST_TIME, AGAIN = (1 / 16, 1.3, 3), (0.7, 1.5, 2)
+"""It opens at a share of what energy is worth, rises quickly to that worth, then by a factor, and
+stays some rounds at its cap. Where most EVs hold plans already, there is less to find out."""
 BARRED = 1e7
 LENIENCE = 0.9
 """Of the fair share: no price takes an EV below this."""
-CAPPED_ROUNDS, MOST_ROUNDS = 3, 42
+TRIES, MOST_ROUNDS = 3, 42
 CRUMB = 1e-3
 """An overload of this share of all the energy is not worth another round."""
 KEPT = 0.75
@@ -39,7 +39,7 @@ class Auction(Surcharge):
         super().__init__(book, limits, granted, random)
         priorities = book.throttle.priority[book.throttled]
         self.worth_w, self._top_w = book.worth_w * priorities.min(), book.worth_w * priorities.max()
-        opening, self._careful = AGAIN if granted.any() else FIRST_TIME
+        opening, self._careful, self._capped_rounds = AGAIN if granted.any() else FIRST_TIME
         self._unit_w = opening * self.worth_w
         self._fairest = 0.0, book.plans
         self._began: Plans | None = None
@@ -76,7 +76,9 @@ class Auction(Surcharge):
         crumbs = (
             excess < CRUMB * throttle.need.sum() or overload_w.max() < throttle.least_w.min() / 2
         )
-        return may_end and (crumbs or self._capped >= CAPPED_ROUNDS) and self._trim(fair_share)
+        return (
+            may_end and (crumbs or self._capped >= self._capped_rounds) and self._trim(fair_share)
+        )
 
     def conclude(self) -> None:
         """Each auction ends a little differently. Plans that stood are kept unless that pays."""
@@ -102,13 +104,13 @@ class Auction(Surcharge):
                 self._fairest = lowest, book.plans
             if not (book.throttled & (has < KEPT * had) & (shares < KEPT * fair_share)).any():
                 return True
-            if self._undone >= CAPPED_ROUNDS - 1 and self._fairest[0] > 0:
+            if self._undone >= TRIES - 1 and self._fairest[0] > 0:
                 fairest = self._fairest[1]
                 book.accept(book.plans.taking(np.flatnonzero(book.starts >= 0), fairest))
                 return True
         book.accept(before)
         self._undone += 1
-        if crowded or self._undone > CAPPED_ROUNDS:
+        if crowded or self._undone > TRIES:
             rows = self._to_shed()
             rows = must_go if len(must_go) else rows[may_go[rows]]
             shed(book, rows := rows[: -(-len(rows) // 3)])  # Their room may do for the rest.

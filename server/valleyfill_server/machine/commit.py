@@ -226,7 +226,10 @@ def _reserve(ev: EvRecord, charge: Charge, headroom: Headroom) -> bool:
     grid = headroom.grid
     wanted_w = _drawn_w(ev, charge, grid)
     added_w = np.maximum(0, wanted_w - _held_w(ev, grid)) if ev.charge else wanted_w
-    if ((headroom.free_w(ev) - added_w) * wanted_w).min() < 0 and added_w.any():
+    if not added_w.any():
+        return True
+    slots = footprint.span(wanted_w)
+    if ((headroom.free_w(ev, slots) - added_w[slots]) * wanted_w[slots]).min() < 0:
         return False
     headroom.take(ev, added_w)
     return True

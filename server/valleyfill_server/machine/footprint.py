@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
+from operator import itemgetter
 
 import numpy as np
 
@@ -67,9 +68,15 @@ def drawn(declared: Declaration, charges: Iterable[Charge], grid: Grid) -> list[
 def per_slot(periods: Iterable[Period], grid: Grid) -> Floats:
     """The highest of these in each slot."""
     highest_w = np.zeros(grid.slots)
-    for first, end, watts in periods:
-        np.maximum(highest_w[first:end], watts, out=highest_w[first:end])
+    for first, end, watts in sorted(periods, key=itemgetter(2)):
+        highest_w[first:end] = watts
     return highest_w
+
+
+def span(watts: Floats) -> slice:
+    """From the first slot with any power to the last."""
+    slots = watts.nonzero()[0]
+    return slice(slots[0], slots[-1] + 1) if len(slots) else slice(0)
 
 
 def power_w(declared: Declaration, slot_s: int, now_s: float) -> float:

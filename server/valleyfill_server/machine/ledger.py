@@ -33,18 +33,19 @@ class Headroom:
     """What the limits leave at one moment, to be handed out. Without any it has no end."""
 
     def __init__(self, ledger: "Ledger") -> None:
-        self._ledger, self._headroom_w = ledger, ledger.headroom_w()
-        self.grid, self.is_limited = ledger.outlook.grid, self._headroom_w is not None
+        self._ledger, self.grid, self.is_limited = ledger, ledger.outlook.grid, ledger.is_limited
+        self._headroom_w = None if (now_w := ledger.headroom_w()) is None else now_w.copy()
 
-    def free_w(self, ev: EvRecord) -> Floats:
-        """At its place, in each slot. Negative where that is overloaded."""
+    def free_w(self, ev: EvRecord, slots: slice = slice(None)) -> Floats:
+        """At its place. Negative where that is overloaded."""
         if self._headroom_w is None:
-            return np.full(self.grid.slots, 1e15)
-        return free_w(self._headroom_w, self._weights(ev))
+            return np.full(self.grid.slots, 1e15)[slots]
+        return free_w(self._headroom_w[slots], self._weights(ev))
 
     def take(self, ev: EvRecord, watts: Floats) -> None:
         if self._headroom_w is not None:
-            self._headroom_w = self._headroom_w - watts[:, None] * self._weights(ev)
+            slots = footprint.span(watts)
+            self._headroom_w[slots] -= watts[slots, None] * self._weights(ev)
 
     def _weights(self, ev: EvRecord) -> Floats:
         return self._ledger.ratings.weights(self._ledger.place(ev.declared))
@@ -107,16 +108,18 @@ class Ledger:
         if not self.is_limited:
             return None
         if self._headroom_w is None:
-            self._headroom_w = ratings.room_w - ratings.taken_w(self._reserved_w)
+            self._headroom_w = ratings.room_w - self._taken_w(self._reserved_w)
         freed_w = self._loads()
         for entry in filter(None, map(self._entries.get, without or ())):
             _add(freed_w[entry.place], entry.periods, 1)
-        return self._headroom_w + ratings.taken_w(freed_w) if freed_w else self._headroom_w
+        return self._headroom_w + self._taken_w(freed_w) if freed_w else self._headroom_w
 
     def overload_w(self) -> Floats:
         """How far each row is over its limit, where some plan has a part in that."""
         if (headroom_w := self.headroom_w()) is None:
             return np.zeros((self.outlook.grid.slots, 0))
+        if headroom_w.min() >= 0:
+            return np.zeros(headroom_w.shape)
         return np.where(headroom_w < self._ratings.room_w, np.maximum(0, -headroom_w), 0)
 
     def overloads(self, ev: EvRecord) -> bool:
@@ -140,14 +143,18 @@ class Ledger:
             self._ahead[None] = total
         count, peaks_w, slots = self._ahead.get(session, self._ahead[None])
         queue = round(count), round(peaks_w / max(1, count)), round(slots / max(1, count))
-        own_w = self._ratings.taken_w(self._own_w.get(session, {}))
+        own_w = self._taken_w(self._own_w.get(session, {}))
         return rooms.room(self._ratings, headroom_w + own_w, session, queue)
 
     def forget(self, session: Session) -> None:
         self._own_w.pop(session, None)
 
     def _loads(self) -> dict[Place, Floats]:
-        return defaultdict(partial(np.zeros, self.outlook.grid.slots))
+        """For each place, by how much its load rises at each edge between slots."""
+        return defaultdict(partial(np.zeros, self.outlook.grid.slots + 1))
+
+    def _taken_w(self, loads: dict[Place, Floats]) -> Floats | float:
+        return self._ratings.taken_w({at: rises_w[:-1].cumsum() for at, rises_w in loads.items()})
 
     def _follow(self) -> None:
         changed, version = self._roster.changed, self._version
@@ -198,6 +205,7 @@ class Ledger:
             self._ahead.clear()
 
 
-def _add(load_w: Floats, periods: list[Period], sign: int) -> None:
+def _add(rises_w: Floats, periods: list[Period], sign: int) -> None:
     for first, end, watts in periods:
-        load_w[first:end] += sign * watts
+        rises_w[first] += sign * watts
+        rises_w[end] -= sign * watts
