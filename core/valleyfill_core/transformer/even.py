@@ -81,8 +81,9 @@ def _stepped_w(
         for spare_w in (high_w - smooth_w, smooth_w - low_w)
     )
     stepped_w, (last_w, got) = np.zeros(smooth_w.shape), np.zeros((2, len(smooth_w)))
-    for slot, (share, sum_w) in enumerate(zip(shares, held_w.sum(axis=0), strict=True)):
-        if (low_w[:, slot] < high_w[:, slot]).sum() < 2:
+    columns = shares.tolist(), held_w.sum(axis=0).tolist(), (low_w < high_w).sum(axis=0).tolist()
+    for slot, (share, sum_w, traders) in enumerate(zip(*columns, strict=True)):
+        if traders < 2:
             stepped_w[:, slot] = last_w = held_w[:, slot]
             got += last_w * share
             continue
