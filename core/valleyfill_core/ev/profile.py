@@ -101,9 +101,10 @@ class Search:
         below, above = self._bracket(power_w, RUN_HALVINGS)
         few, many = (few_w := power_w(below)) > 0, power_w(above) > 0
         exact_w = self._filled(self._shortened(many, few_w, below))
-        if (few != many).any():
+        if (jumps := (few != many).any(axis=1, keepdims=True)).any():
             fewer_w = self._filled(self._lengthened(few))
-            exact_w = np.where(self._cost(fewer_w) < self._cost(exact_w), fewer_w, exact_w)
+            better = jumps & (self._cost(fewer_w) < self._cost(exact_w))
+            exact_w = np.where(better, fewer_w, exact_w)
         limit_w = np.maximum(exact_w, tariff.unpaid_w) * (exact_w > 0)
         coarse_w = rounding.coarse_w(exact_w, tariff.low_w, limit_w, self._throttle)
         rest = limit_w, self._energy(exact_w), self._shares, self._throttle

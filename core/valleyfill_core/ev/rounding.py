@@ -31,7 +31,7 @@ def legal_w(
     legal_w = throttle.floor(power_w + 1e-6)
     step_up_w = throttle.ceil(np.minimum(power_w + 0.499 * (power_w > 0), limit_w))
     # With a watt to spare for each slot, no single watt makes a period of its own.
-    for up_to_w, extra in ((step_up_w, power_w.shape[1]), (limit_w, 0)):
+    for up_to_w, extra in ((step_up_w, (power_w > 0).sum(axis=1, keepdims=True)), (limit_w, 0)):
         lack = energy - (legal_w * shares).sum(axis=1, keepdims=True)
         if (lacks := lack > 1e-3).any():
             more_w = (

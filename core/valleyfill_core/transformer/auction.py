@@ -14,7 +14,7 @@ from valleyfill_core.transformer.shed import enforce, shed
 from valleyfill_core.transformer.surcharge import Surcharge
 
 QUICK = 2.5
-FIRST_TIME, AGAIN = (1 / 16, 1.3, 3), (0.7, 1.5, 2)
+FIRST_TIME, AGAIN = (1 / 16, 1.3, 3), (0.7, 1.5, 1)
 """It opens at a share of what energy is worth, rises quickly to that worth, then by a factor, and
 stays some rounds at its cap. Where most EVs hold plans already, there is less to find out."""
 BARRED = 1e7
