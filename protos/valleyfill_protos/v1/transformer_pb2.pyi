@@ -481,7 +481,9 @@ class Round(_message.Message):
 
     @_builtins.property
     def headroom_w(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """What the limit leaves, with the accepted starts counted. Empty without a limit."""
+        """What the limit leaves, with the accepted starts counted. Empty without a limit. The first round
+        of a search for room counts no start, so that an EV which can never fit says so at once.
+        """
 
     @_builtins.property
     def surcharge_w(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:

@@ -1,6 +1,6 @@
 """`valleyfill.plan`, judged by its plans alone. Small synthetic cases are tried exhaustively."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from itertools import product
 from pathlib import Path
@@ -337,3 +337,22 @@ def test_a_limit_5_percent_above_the_lowest_peak_places_all(evs, bound_kw):
         schedule = case.negotiate(seed=seed, limit_kw=limit_kw)
         assert not unplaced(schedule)
         assert schedule.peak_kw <= limit_kw
+
+
+@needs_cases
+@pytest.mark.parametrize("seed", range(3))
+def test_a_limit_too_low_for_all_is_settled_in_60_rounds(seed):
+    schedule = read_case(CASES / "night-200").negotiate(seed, limit_kw=200)
+    assert schedule.rounds <= 60
+    assert sum(plan.status == Status.UNPLACED for plan in schedule.plans.values()) <= 16
+
+
+def test_an_ev_that_can_never_fit_costs_no_search():
+    case = synthetic_case(30)
+    giant = replace(case.requests[0], ev_id="giant", power_kw=500)
+    alone, beside = (
+        replace(case, requests=case.requests + more).negotiate(1, limit_kw=200)
+        for more in ([], [giant])
+    )
+    assert beside.plans["giant"].status == Status.UNPLACED
+    assert beside.rounds <= alone.rounds + 3

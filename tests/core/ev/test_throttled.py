@@ -77,11 +77,13 @@ def test_every_profile_is_one_that_its_ev_can_draw(limit, crowd):
             assert (drawn_w <= np.maximum(0, headroom_w[0])).all()
 
 
-def test_a_profile_does_not_depend_on_the_company():
-    random = np.random.default_rng(1)
-    spans = [random_span(random) for _ in range(20)]
+@pytest.mark.parametrize("worth_w", [4e4, 3e6])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_profile_does_not_depend_on_the_company(seed, worth_w):
+    random = np.random.default_rng(seed)
+    spans = [random_span(random) for _ in range(60)]
     limits = np.rint(random.uniform(0, 9e3, (2, 1, SLOTS)))
-    signal = Signal(np.rint(random.random(SLOTS) * 5e4), 3, *limits, worth_w=3e6)
+    signal = Signal(np.rint(random.random(SLOTS) * 5e4), 3, *limits, worth_w=worth_w)
     alone = [answer([span], signal, [str(n)])[0] for n, span in enumerate(spans)]
     assert np.array_equal(answer(spans, signal), alone)
 

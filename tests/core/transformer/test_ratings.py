@@ -83,3 +83,21 @@ def test_a_line_that_the_base_load_overloads_takes_no_car_and_the_others_do(base
 def test_feed_in_leaves_no_false_room_for_phases_that_are_not_in_use():
     network, kw = free_kw((-11, -11, -11), "L1-L2", ["L1L2L3"])
     assert kw > 0 and highest_use(network, {"root": (-11,) * 3}, [(("root", "L1-L2"), kw)]) <= 1
+
+
+def test_the_rows_that_a_negotiation_leaves_out_never_bind():
+    random, dropped = np.random.default_rng(0), 0
+    for _ in range(40):
+        network, own_kw = site(random)
+        places = [Place(name, random.choice(PHASES)) for name in network.circuits]
+        ratings = Ratings(None, network, own_kw, {place.phases for place in places})
+        limits = ratings.limits(ratings.room_w, dict.fromkeys(places, 1e9))
+        dropped += len(ratings.rows) - limits.room_w.shape[1]
+        every_w, kept_w = np.maximum(0, ratings.room_w), limits.room_w
+        for number, place in enumerate(places):
+            left_w = free_w(every_w, ratings.weights(place))
+            assert limits.free_w(kept_w, number).tolist() == left_w.tolist()
+            watts = np.floor(left_w * random.random(SLOTS))[:, None]
+            every_w = every_w - watts * ratings.weights(place)
+            kept_w = kept_w - watts * limits.weights[number]
+    assert dropped
