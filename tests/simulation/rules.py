@@ -113,7 +113,7 @@ def acknowledged_plans_agree(world):
             for ev_id, ev in link.session.evs.items():
                 assert ev_id in box.machine.evs, f"{ev_id} has left, and is still counted"
                 if ev.acknowledged and ev.declared.throttle:
-                    _counts_what_it_draws(world, ev, box.machine)
+                    _counts_what_it_draws(world, ev, box)
                 elif ev.acknowledged:
                     assert ev.start_s == box.machine.evs[ev_id].start_s, f"{ev_id} differs"
 
@@ -144,7 +144,7 @@ def at_rest(world):
             assert record, f"{ev_id} is not counted"
             assert record.acknowledged, f"{ev_id} has not acknowledged its plan"
             if record.declared.throttle:
-                _counts_what_it_draws(world, record, box.machine)
+                _counts_what_it_draws(world, record, box)
             else:
                 assert record.start_s == ev.start_s, f"{ev_id} has another start on each side"
             if world.live and plan.status == Status.UNPLACED:
@@ -158,9 +158,14 @@ def _slots(start_s, seconds):
     return range(math.floor(start_s / 300), math.ceil((start_s + seconds) / 300 - 1e-6))
 
 
-def _counts_what_it_draws(world, record, machine):
-    """What the server keeps for a throttled EV is what its plan needs in each slot to come."""
-    ev_id, present = record.declared.ev_id, world.server.clock() // 300 if world.live else 0
+def _counts_what_it_draws(world, record, box):
+    """What the server keeps for a throttled EV is what its plan needs in each slot to come.
+
+    A slot that has begun for either side is no longer to come: its plan has a part that is past.
+    """
+    ev_id, machine = record.declared.ev_id, box.machine
+    now_s = max(world.server.clock(), world.now_s + box.skew_s + machine.setting.offset_s)
+    present = now_s // 300 if world.live else 0
     counted_kw, planned_kw = _may_use_kw(record), _planned_kw(machine, ev_id)
     for slot in counted_kw | planned_kw:
         if machine.evs[ev_id].intake.rogue_w:  # It draws more than it is told, and that counts.

@@ -32,7 +32,8 @@ def test_no_storm_of_faults_breaks_a_rule(first):
 
 
 def test_no_storm_of_faults_breaks_a_rule_for_throttled_evs():
-    worlds = [World(seed, parts, rules, throttling=True) for seed in (*range(6), 1024, 1172, 1612)]
+    seeds = *range(6), 832, 1024, 1172, 1612
+    worlds = [World(seed, parts, rules, throttling=True) for seed in seeds]
     for world in worlds:
         world.run()
     assert any(world.cars.checked for world in worlds), "the cars never came near the limit"

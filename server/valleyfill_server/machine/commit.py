@@ -196,7 +196,8 @@ class Commit:
         if ev.possible_charges() or not choice.charge:
             self.overtaken |= not self.slow  # A slow one would only be passed again.
             return True
-        self.overtaken = True
+        # A slow one that was refused before would be passed again. It waits for the next slot.
+        self.overtaken |= not (self.slow and ev.refusal)
         nothing_w = np.zeros(grid.slots)
         if part := _fitted(ev, choice.charge, nothing_w, np.maximum(0, headroom.free_w(ev)), grid):
             headroom.take(ev, _drawn_w(ev, part, grid))
