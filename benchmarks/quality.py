@@ -52,11 +52,12 @@ def main(folder: Path | None, seeds: int, milp_seconds: float) -> None:
 
 
 def _cases(folder: Path) -> list[Case]:
-    """Those that one negotiation covers. A longer one is for `valleyfill replay`."""
-    found = [read_case(path.parent) for path in sorted(folder.glob("*/fleet.csv"))]
-    days = [case for case in found if case.is_whole]
+    """Those of the paper's problem, which the peers solve: one horizon, one limit, fixed power."""
+    folders = [path.parent for path in sorted(folder.glob("*/fleet.csv"))]
+    found = [read_case(each) for each in folders if not (each / "network.toml").exists()]
+    days = [c for c in found if c.is_whole and all(r.min_power_kw is None for r in c.requests)]
     if not days and folder != REAL_CASES:
-        raise click.UsageError(f"{folder} holds no case of at most 48 hours")
+        raise click.UsageError(f"{folder} holds no case of at most 48 hours at fixed power")
     return sorted(days, key=lambda case: len(case.requests)) or [
         synthetic_case(evs) for evs in (60, 200, 1000)
     ]

@@ -95,18 +95,19 @@ def trust_a_clock_that_is_off(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("plant", "complaint"),
+    ("plant", "first", "complaint"),
     [
-        (forget_the_old_start_of_a_moved_ev, "breaks? the limit"),
-        (announce_before_storing, "announced before it was stored"),
-        (send_each_update_only_once, "not counted|not acknowledged|without a plan|each side"),
-        (trust_a_clock_that_is_off, "ends late|short, yet waits"),
+        (forget_the_old_start_of_a_moved_ev, 179, "breaks? the limit"),
+        (announce_before_storing, 14, "announced before it was stored"),
+        (send_each_update_only_once, 1, "not counted|not acknowledged|without a plan|each side"),
+        (trust_a_clock_that_is_off, 1, "ends late|short, yet waits"),
     ],
 )
-def test_it_catches_a_planted_bug(plant, complaint, monkeypatch):
+def test_it_catches_a_planted_bug(plant, first, complaint, monkeypatch):
+    """The `first` seed only saves time: it is one that has shown the bug."""
     plant(monkeypatch)
     with pytest.raises(AssertionError, match=complaint):
-        for seed in range(300):
+        for seed in range(first, first + 300):
             World(seed, parts, rules).run()
 
 
@@ -163,7 +164,6 @@ def revise_every_minute(monkeypatch):
     ],
 )
 def test_it_catches_a_planted_bug_in_throttling(plant, inside, first, complaint, monkeypatch):
-    """The `first` seed only saves time: it is one that has shown the bug."""
     plant(monkeypatch)
     for seed in range(first, first + 100):
         try:
