@@ -75,7 +75,9 @@ def sign_of_a_cut(series: Series | Daily, source: Source, last: Layer) -> str | 
     if isinstance(series, Daily):
         shorter = len(values) < len(old.values)
     else:  # One that runs from the present to a fixed end shrinks by right.
-        shorter = bool(span_s < old_span_s and series.edges_s[-1] != old.edges_s[-1])
+        # A time that has lost its last digits lies far off, so the span may well grow.
+        shrinks = span_s < old_span_s or (not source.ends_line and len(values) < len(old.values))
+        shorter = bool(shrinks and series.edges_s[-1] != old.edges_s[-1])
     if not source.ends_line:
         collapsed = len(values) > 1 and bool(COLLAPSE * abs(values[-1]) < abs(values[-2]))
         collapsed |= _ends(Path(source.name))[1].endswith((b",", b";"))  # It has lost them all.

@@ -26,6 +26,10 @@ def daily(hours, kw=145):
         pytest.param(table(), table(kw=150)[:-2], False, id="in the last number"),
         pytest.param(table(), table(kw=150)[:-4], False, id="before the last number"),
         pytest.param(table()[:-1], table(200, 4, 150)[:-4], False, id="never had a line break"),
+        *(
+            pytest.param(table(), table()[:end], False, id=f"at byte {end}")
+            for end in range(len(table(3)))
+        ),
         pytest.param(table(), table(200), False, id="at a line's end"),
         pytest.param(table(), table(24, 4, 150), False, id="new values, under a day"),
         pytest.param(daily(24), daily(5), False, id="a daily profile"),
