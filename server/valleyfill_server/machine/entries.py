@@ -1,5 +1,8 @@
 """Between EVs as they are declared and the rows of a negotiation's book, both ways."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from valleyfill_core import throttle
@@ -10,7 +13,7 @@ from valleyfill_core.shape import Shape, Shapes
 from valleyfill_core.signal import NO_START, Answers
 from valleyfill_core.throttle import Throttle
 from valleyfill_core.transformer.book import Plans
-from valleyfill_protos.messages import Answer, Charge, Declaration, ProtocolError, shared
+from valleyfill_protos.messages import Answer, Charge, Declaration, Profiles, ProtocolError, shared
 from valleyfill_server.machine import footprint
 
 LEAST_SHARE = 1e-3
@@ -49,8 +52,12 @@ class Entries:
         self.throttled: Bools = np.zeros(len(declarations), dtype=bool)
         self.throttled[list(self.throttles)] = True
 
-    def check(self, rows: Ints, answer: Answer) -> None:
-        """Raise `ProtocolError` unless the book can take this answer for these rows."""
+    def checked(self, rows: Ints, answer: Answer, has_changed: Callable[[int], bool]) -> Answer:
+        """As the book can take it for these rows, or `ProtocolError`.
+
+        An EV that has changed since its row was made answers as what it now is. Where that does not
+        fit the row, it abstains.
+        """
         if len(answer.starts) != len(rows):
             raise ProtocolError(f"{len(answer.starts)} proposals for {len(rows)} EVs")
         starts, slots = np.array([answer.starts, answer.cheapest]), self._grid.slots
@@ -62,13 +69,20 @@ class Entries:
             overruns = (answer.starts + lengths > slots) & (starts >= 0)
             outside = np.where(self.throttled[rows], overruns, outside)
         if np.count_nonzero(outside):
-            raise ProtocolError("a start lies outside the horizon")
+            amiss: Bools = outside[0] | outside[1]
+            if not all(map(has_changed, rows[amiss].tolist())):
+                raise ProtocolError("a start lies outside the horizon")
+            answer = _abstaining(answer, amiss)
         if profiles := answer.profiles:
             most_w = self.shapes.peaks_w[rows] * (self.throttled[rows] & (answer.starts >= 0))
-            if (profiles.flat_w > most_w.repeat(profiles.lengths)).any():
-                raise ProtocolError("a profile is above what its EV can draw")
+            if (above := profiles.flat_w > most_w.repeat(profiles.lengths)).any():
+                amiss = np.isin(rows, rows.repeat(profiles.lengths)[above])
+                if not all(map(has_changed, rows[amiss].tolist())):
+                    raise ProtocolError("a profile is above what its EV can draw")
+                answer = _abstaining(answer, amiss)
         if answer.cheapest_w is not None and len(answer.cheapest_w) != slots:
             raise ProtocolError("cheapest_w does not have one entry for each slot")
+        return answer
 
     def charges(self, plans: Plans) -> list[Charge | None]:
         grid, charges = self._grid, list[Charge | None]()
@@ -136,3 +150,12 @@ class Ballot:
         summed_w = self._cheapest_w if isinstance(self._cheapest_w, np.ndarray) else None
         rest = profiles, self._gains, summed_w, self._in_cut
         return Answers(starts, self._stay, self._cheapest, *rest)
+
+
+def _abstaining(answer: Answer, some: Bools) -> Answer:
+    starts, cheapest = np.where(some, NO_START, [answer.starts, answer.cheapest])
+    if profiles := answer.profiles:
+        profiles = Profiles(
+            profiles.lengths * ~some, profiles.flat_w[~some.repeat(profiles.lengths)]
+        )
+    return replace(answer, starts=starts, cheapest=cheapest, profiles=profiles)

@@ -133,7 +133,9 @@ class Negotiation:
             self.barrier.give_chance(session)
             return False
         rows = self.seats[session].rows
-        self._entries.check(rows, answer)
+        answer = self._entries.checked(
+            rows, answer, lambda row: self._evs[row].declared != self._declarations[row]
+        )
         self.barrier.arrive(session, now_s)
         self._ballot.add(rows, answer)
         return True

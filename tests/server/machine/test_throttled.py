@@ -141,6 +141,25 @@ def test_a_profile_that_its_ev_cannot_have_is_refused(start, profile_w, cheapest
     assert answer(0, [6000, 6000]), "the refused answer has left a trace"
 
 
+@pytest.mark.parametrize(("start", "profile_w"), [(0, [11_000]), (191, [5000, 5000])])
+def test_an_ev_that_changes_during_a_round_costs_its_gateway_no_answer(start, profile_w):
+    server = transformer(NOW_S, valley(30))
+    session = server.open("gateway")
+    for ev_id in "ab":
+        declare(server, session, ev_id, lacking_wh=3000)
+    server.advance(NOW_S)
+    round_ = server.view(session, NOW_S).round
+    declare(server, session, "a", lacking_wh=4000)
+
+    arrays = np.array([start, 0]), np.zeros(2), np.array([-1, -1])
+    profiles = Profiles(np.array([len(profile_w), 2]), np.array([*profile_w, 6000.0, 6000.0]))
+    answer = Answer(round_.negotiation, round_.number, *arrays, profiles, np.zeros(2))
+    assert server.receive(session, Reply(session.name, answer=answer), NOW_S)
+    server.advance(NOW_S)
+    view = server.view(session, NOW_S)
+    assert (view.accepted.tolist(), view.profiles.flat_w.tolist()) == ([-1, 0], [6000, 6000])
+
+
 def test_a_car_that_never_finds_room_stays_unplaced_after_its_stay():
     street = Street(transformer(NOW_S, valley(21)), NOW_S, Random(0))
     street.plug_in(request(deadline=18.5, min_power_kw=1.38))
