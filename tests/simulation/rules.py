@@ -28,7 +28,7 @@ def plans_are_feasible(world, box, changed):
             continue  # The room wins.
         start_s, plug_in_s = plan.start.timestamp(), request.plug_in.timestamp()
         if request.min_power_kw is not None:
-            early_s = SLACK_S + max(0, -box.skew_s)
+            early_s, car = SLACK_S + max(0, -box.skew_s), world.cars.present[ev_id]
             if plan.end.timestamp() > now_s + SLACK_S:
                 assert plan.end.timestamp() <= request.deadline.timestamp() + SLACK_S, (
                     f"{ev_id} ends late"
@@ -37,7 +37,8 @@ def plans_are_feasible(world, box, changed):
                 is_past = time.timestamp() <= now_s + SLACK_S and (
                     world.live or plan.origin == Origin.FALLBACK
                 )
-                is_there = time.timestamp() >= plug_in_s - early_s
+                # A charge under way goes on, whatever plug-in time a changed request names.
+                is_there = time.timestamp() >= plug_in_s - early_s or (world.live and car.had_kwh)
                 assert is_past or is_there or not kw, f"{ev_id} starts before it is plugged in"
             continue
         if (world.live or plan.origin == Origin.FALLBACK) and start_s <= now_s + SLACK_S:

@@ -32,12 +32,17 @@ def test_no_storm_of_faults_breaks_a_rule(first):
 
 
 def test_no_storm_of_faults_breaks_a_rule_for_throttled_evs():
-    seeds = *range(6), 832, 1024, 1172, 1612
+    seeds = *range(6), 832, 1024, 1172, 1612, 2082, 3128, 4588
     worlds = [World(seed, parts, rules, throttling=True) for seed in seeds]
     for world in worlds:
         world.run()
     assert any(world.cars.checked for world in worlds), "the cars never came near the limit"
     assert any(world.starts > 1 for world in worlds), "no server crashed"
+
+
+def test_a_start_that_a_clock_has_put_off_the_grid_is_not_moved_into_an_overload():
+    (world := World(4273, parts, rules)).run()
+    assert world.grants_checked and "server's clock" in world.mishaps
 
 
 def test_no_storm_of_faults_breaks_a_rating():

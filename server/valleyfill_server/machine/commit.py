@@ -221,13 +221,13 @@ def _held_w(ev: EvRecord, grid: Grid) -> Floats:
 
 
 def _reserve(ev: EvRecord, charge: Charge, headroom: Headroom) -> bool:
-    """Take what a plan adds out of the headroom, if it all fits. One that adds nothing does."""
+    """Take what a plan adds out of the headroom, if it all fits. A mere lowering does."""
     if not headroom.is_limited:
         return True
     grid = headroom.grid
     wanted_w = _drawn_w(ev, charge, grid)
     added_w = np.maximum(0, wanted_w - _held_w(ev, grid)) if ev.charge else wanted_w
-    if not added_w.any():
+    if ev.declared.throttle and not added_w.any():
         return True
     slots = footprint.span(wanted_w)
     if ((headroom.free_w(ev, slots) - added_w[slots]) * wanted_w[slots]).min() < 0:
