@@ -100,7 +100,8 @@ def trim(book: Book) -> None:
             )
             loss = own.loss(left) - own.loss(before + after + mean_w[at])
             # A small EV loses little even when it loses most, so a low share weighs more here.
-            loss /= np.minimum(1, (own.had + left) / (own.had + own.need) + 1e-3) ** 4
+            share = (own.had + left) / np.maximum(own.had + own.need, 1e-9)
+            loss /= np.minimum(1, share + 1e-3) ** 4
             relief_w = np.minimum(drawn_w[at] - lower_w, wanted_w) * weights[evs, limit]
             order = np.argsort(loss / relief_w, kind="stable")
             for each in order[: max(1, int((relief_w[order].cumsum() <= excess_w).sum()))]:
