@@ -32,7 +32,7 @@ def test_no_storm_of_faults_breaks_a_rule(first):
 
 
 def test_no_storm_of_faults_breaks_a_rule_for_throttled_evs():
-    seeds = *range(6), 832, 1024, 1172, 1612, 2082, 3128, 4588
+    seeds = *range(6), 832, 1024, 1172, 1612, 2082, 3128, 4588, 6752
     worlds = [World(seed, parts, rules, throttling=True) for seed in seeds]
     for world in worlds:
         world.run()

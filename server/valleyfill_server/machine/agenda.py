@@ -7,7 +7,7 @@ at their pace, while everybody else begins anew. A gateway is in one negotiation
 """
 
 import math
-from collections import deque
+from collections import Counter, deque
 from random import Random
 
 from valleyfill_core import draws
@@ -26,6 +26,8 @@ from valleyfill_server.machine.settings import Settings
 
 RETRY_SILENT_S = 20.0
 MOST_ASIDE = 8
+MOST_REPEATS = 5
+"""Of a negotiation whose choices can't all be granted. Without news, it may never do better."""
 PACE_GROWTH = 4
 """One long silence, as of a process that was stopped, is not yet a gateway's pace."""
 
@@ -55,6 +57,8 @@ class Agenda:
         self._now_s = now_s
         self._unchecked = self._crowded_out = False
         self._cause, self._last_reach = Cause(), 0.0
+        self._overtaken = Counter[bool]()
+        """How many commits in a row since the last news, by whether they were slow."""
         self._resumed = outcome is not None
         self.plan_s = math.inf
         """When the next negotiation begins."""
@@ -98,12 +102,14 @@ class Agenda:
     def plan_soon(self, now_s: float) -> None:
         """Something has changed, so the room may have to be shared out anew."""
         self._cause.add_general()
+        self._overtaken.clear()
         self._gather(now_s)
 
     def plan_for(self, evs: list[EvRecord], grid: Grid, now_s: float) -> None:
         """These have news."""
         if self._settings.live:
             self._cause.add(evs, grid)
+            self._overtaken.clear()
         self._gather(now_s)
 
     def check_limit(self) -> None:
@@ -255,7 +261,7 @@ class Agenda:
             self._finish_s = now_s + self._settings.acknowledge_timeout_s
             self._last_call_s = min(self._last_call_s, self._finish_s)
             return
-        again = commit.overtaken
+        again = self._is_worth_repeating(commit)
         if commit.slow:
             # Its gateways may have news, and may be able to make way for those turned away.
             arrived = any(ev.is_new and ev.session for ev in self._available())
@@ -269,3 +275,11 @@ class Agenda:
             self._gather(now_s)
         elif commit.unanswered:
             self.plan_at(now_s + RETRY_SILENT_S)
+
+    def _is_worth_repeating(self, commit: Commit) -> bool:
+        """An EV is never left without an answer, nor a broken limit without a look."""
+        self._overtaken[commit.slow] = (self._overtaken[commit.slow] + 1) * commit.overtaken
+        if self._overtaken[commit.slow] <= MOST_REPEATS:
+            return commit.overtaken
+        self._unchecked = True
+        return any(ev.is_new and ev.session for ev in self._available())
