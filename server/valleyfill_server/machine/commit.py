@@ -230,7 +230,7 @@ def _reserve(ev: EvRecord, charge: Charge, headroom: Headroom) -> bool:
     if ev.declared.throttle and not added_w.any():
         return True
     slots = footprint.span(wanted_w)
-    if ((headroom.free_w(ev, slots) - added_w[slots]) * wanted_w[slots]).min() < 0:
+    if ((headroom.free_w(ev, slots) - added_w[slots]) * wanted_w[slots]).min(initial=0) < 0:
         return False
     headroom.take(ev, added_w)
     return True
