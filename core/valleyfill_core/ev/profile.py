@@ -76,8 +76,8 @@ class Search:
             else:
                 surcharge = spans.own(signal.surcharge_w) * _wobble(spans, keys, seed)
         room_w = high_w if free_w is None else free_w
-        is_crowded = (spans.inside & (room_w < throttle.most_w)).any(axis=1, keepdims=True)
-        self._pause = PAUSE * self._unit_w * (throttle.had + throttle.need) * is_crowded
+        self._is_crowded = (spans.inside & (room_w < throttle.most_w)).any(axis=1, keepdims=True)
+        self._pause = PAUSE * self._unit_w * (throttle.had + throttle.need) * self._is_crowded
         self._even = self._evenness(held_w, free_w, surcharge)
         self._firsts_w = self._first_energy_w(high_w, free_w, surcharge)
         low_w, crowd = np.maximum(throttle.least_w, self._firsts_w), signal.crowd + 2 * self._even
@@ -193,18 +193,21 @@ class Search:
         return best_part(on, gains, count + lacks, goes_on) if lacks.any() else part
 
     def _lengthened(self, on: Bools) -> Bools:
-        """With the best slot beside a run, where the runs are too short and energy is not dear."""
+        """With the best slot beside a run, where the runs are too short and energy is not dear.
+
+        An EV that no limit holds back takes as many as it needs.
+        """
         tariff, throttle = self._tariff, self._throttle
-        if not (lacks := self._energy(tariff.high_w * on) < throttle.need).any():
-            return on
-        beside = np.zeros_like(on)
-        beside[:, 1:] |= on[:, :-1]
-        beside[:, :-1] |= on[:, 1:]
-        power_w = np.minimum(tariff.low_w, tariff.high_w) * (beside & ~on & lacks)
-        gains = self._gains(power_w, self._worth_w * throttle.priority) * (power_w > 0)
-        return np.asarray(
-            on | ((gains > 0) & (np.arange(on.shape[1]) == gains.argmax(axis=1)[:, None]))
-        )
+        grows = np.ones((len(on), 1), dtype=bool)
+        while (lacks := grows & (self._energy(tariff.high_w * on) < throttle.need)).any():
+            beside = np.zeros_like(on)
+            beside[:, 1:] |= on[:, :-1]
+            beside[:, :-1] |= on[:, 1:]
+            power_w = np.minimum(tariff.low_w, tariff.high_w) * (beside & ~on & lacks)
+            gains = self._gains(power_w, self._worth_w * throttle.priority) * (power_w > 0)
+            added = (gains > 0) & (np.arange(on.shape[1]) == gains.argmax(axis=1)[:, None])
+            on, grows = on | added, added.any(axis=1, keepdims=True) & ~self._is_crowded
+        return on
 
     def _filled(self, on: Bools) -> Floats:
         below, above = self._bracket(lambda level: self._tariff.power_w(level) * on, HALVINGS)

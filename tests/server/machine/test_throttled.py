@@ -9,7 +9,7 @@ import pytest
 
 from tests.street import at, request, transformer, valley
 from valleyfill.offline.virtual import Street
-from valleyfill_client import Origin, Status
+from valleyfill_client import Origin, Request, Status
 from valleyfill_client.machine.machine import GatewayMachine
 from valleyfill_core.series import Daily
 from valleyfill_protos.messages import (
@@ -158,6 +158,16 @@ def test_an_ev_that_changes_during_a_round_costs_its_gateway_no_answer(start, pr
     server.advance(NOW_S)
     view = server.view(session, NOW_S)
     assert (view.accepted.tolist(), view.profiles.flat_w.tolist()) == ([-1, 0], [6000, 6000])
+
+
+@pytest.mark.parametrize("early_s", [600, 200, 60, 4])
+def test_with_no_limit_a_car_that_may_pause_gives_up_no_energy_for_the_valley(early_s):
+    now_s = at(19).timestamp() - early_s
+    street = Street(transformer(now_s), now_s, Random(0))
+    terms = {"min_power_kw": 1.38, "power_step_kw": 0.23, "first_kwh": 5, "max_pauses": 3}
+    street.plug_in(Request("a", at(18), at(28.5), 24, 7.36, **terms))
+    street.run_until(now_s + 1)
+    assert (street.plan("a").status, street.plan("a").energy_kwh) == (Status.SCHEDULED, 24)
 
 
 def test_a_car_that_never_finds_room_stays_unplaced_after_its_stay():

@@ -94,6 +94,8 @@ def drive(page, charger, run):
     look(page, "idle")
     transaction = run(charger.start())
     run(charger.limits())
+    page.reload()
+    says("h1", "Charging at 7.4 kW")  # In a slot's last seconds, its plan begins with the next.
     run(charger.meter(transaction, 500_200, 7360))
     page.reload()
     says("#will", "20")
