@@ -58,8 +58,11 @@ class TlsFiles(NamedTuple):
                 raise ValueError(f"cannot read {path}: {error.strerror}") from None
             if b"-----BEGIN " not in contents[-1]:
                 raise ValueError(f"{path} is not in PEM form")
-        version = tuple(map(int, re.findall(r"\d+", grpc.__version__)))
-        if len(contents[-1]) > 10_000 and version < (1, 86, 1):  # It would stall in the handshake.
+        if len(contents[-1]) > 10_000 and _version() < (
+            1,
+            86,
+            1,
+        ):  # It would stall in the handshake.
             raise ValueError(f"{path} needs grpcio 1.86.1 for its size; upgrade, or name fewer EVs")
         return cls(*contents)
 
@@ -90,5 +93,15 @@ def check_plain_text(address: str, has_tls: bool, insecure: bool) -> None:
 def open_channel(address: str, tls: TlsFiles | None) -> grpc.aio.Channel:
     options = [*_CLIENT_OPTIONS, ("grpc.enable_http_proxy", int(not is_loopback(address)))]
     if tls is None:
-        return grpc.aio.insecure_channel(address, options)
-    return grpc.aio.secure_channel(address, grpc.ssl_channel_credentials(*tls), options)
+        channel = grpc.aio.insecure_channel(address, options)
+    else:
+        channel = grpc.aio.secure_channel(address, grpc.ssl_channel_credentials(*tls), options)
+    # grpcio 1.83 has each call take itself out of this weak set, by a callback that refers to the
+    # call. That cycle keeps the socket of a closed channel open until it is collected.
+    if (calls := getattr(channel, "_active_calls", None)) is not None and _version() < (1, 86, 1):
+        vars(channel)["_register_call"] = calls.add
+    return channel
+
+
+def _version() -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", grpc.__version__)))
