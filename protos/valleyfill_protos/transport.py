@@ -58,11 +58,7 @@ class TlsFiles(NamedTuple):
                 raise ValueError(f"cannot read {path}: {error.strerror}") from None
             if b"-----BEGIN " not in contents[-1]:
                 raise ValueError(f"{path} is not in PEM form")
-        if len(contents[-1]) > 10_000 and _version() < (
-            1,
-            86,
-            1,
-        ):  # It would stall in the handshake.
+        if len(contents[-1]) > 10_000 and _version() < (1, 86, 1):  # The handshake would stall.
             raise ValueError(f"{path} needs grpcio 1.86.1 for its size; upgrade, or name fewer EVs")
         return cls(*contents)
 
