@@ -264,8 +264,7 @@ class Agenda:
         again = self._is_worth_repeating(commit)
         if commit.slow:
             # Its gateways may have news, and may be able to make way for those turned away.
-            arrived = any(ev.is_new and ev.session for ev in self._available())
-            again |= self._crowded_out or (arrived and not commit.unanswered)
+            again |= self._crowded_out or (self._has_newcomer() and not commit.unanswered)
             self._unchecked, self._crowded_out = True, False
         else:
             self._crowded_out |= commit.turned_away and bool(self.aside)
@@ -282,4 +281,7 @@ class Agenda:
         if self._overtaken[commit.slow] <= MOST_REPEATS:
             return commit.overtaken
         self._unchecked = True
+        return self._has_newcomer()
+
+    def _has_newcomer(self) -> bool:
         return any(ev.is_new and ev.session for ev in self._available())
