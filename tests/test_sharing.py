@@ -52,6 +52,23 @@ def test_three_equal_cars_use_all_35_amps_and_get_equal_energy(plan):
     assert {amps(each, hour) for each in plans for hour in QUARTERS} <= set(range(6, 17))
 
 
+@pytest.mark.parametrize("hours", [4, 8])
+@pytest.mark.parametrize("into_slot_s", [0, 15, 45, 90, 450, 840, 890])
+def test_their_energy_is_equal_whenever_in_a_slot_they_come(into_slot_s, hours):
+    """With the bridge's defaults. The transformer takes a last slot of seconds for a whole one."""
+    site, hour = Site(35 * AMP_KW), 18 + into_slot_s / 3600
+    terms = {"max_pauses": 3, "first_kwh": 3, "finish_early": 0.25}
+    first, *others = (
+        car(ev_id, hour, hour + hours, 6.25 * hours, most, **terms)
+        for ev_id, most in zip("abc", (32, 32, 30), strict=True)
+    )
+    site.wait(hour)
+    site.arrive(first)
+    site.arrive(*others)
+    plans = site.wait(hour + 0.01)
+    assert list(map(energy_kwh, plans)) == approx([8.05 * hours / 3] * 3, rel=0.04)
+
+
 def test_three_cars_that_come_one_after_another_share_the_35_amps_too():
     site = Site(35 * AMP_KW)
     for ev_id, hour in zip("abc", (18, 18.2, 18.4), strict=True):

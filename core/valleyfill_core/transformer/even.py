@@ -1,17 +1,22 @@
 """Even out what an auction has left: like shares, in few periods.
 
-EVs that go short at one place trade power within each slot. No slot's sum rises and no EV's runs
-change, so this needs no window, and breaks no limit.
+EVs that go short at one place trade power within each slot. No slot's sum rises, so this breaks no
+limit. A run may only grow, at its end and as far as its EV has proposed to draw, so this needs no
+window and adds no pause.
 """
 
 import numpy as np
 
-from valleyfill_core.arrays import Floats, Ints, earliest
+from valleyfill_core.arrays import Bools, Floats, Ints, earliest
 from valleyfill_core.ragged import Ragged, ranges
 from valleyfill_core.throttle import Throttle
 from valleyfill_core.transformer.book import Book
 
 MOST_TRADERS = 2_000
+FEW_TRADERS, NEARLY = 8, 0.98
+"""Among few, the length of each run shows. Runs then grow, if the worst served nearly keeps its
+share. EVs that end together also lose alike when a deadline cuts their last slot short.
+"""
 PASSES = 16
 REPAID, LOAN = 0.3, 0.15
 """It may stray further by a share of what it could make up later, but by no more of its own."""
@@ -19,45 +24,81 @@ AHEAD, TOLERANCE = 8, 0.02
 """An EV keeps its power unless so many slots of it put it off by this share of its energy."""
 
 
-def even_out(book: Book) -> float:
-    """Gives the highest share over the lowest, among the EVs that go short."""
+def even_out(book: Book, ends: Ints) -> float:
+    """No EV draws from its slot in `ends` on. Gives the highest short share over the lowest."""
     plans, throttle = book.plans, book.throttle
     energies = book.energies(plans)
     short = book.throttled & (energies > 0) & (energies < throttle.need - throttle.step_w)
     for place in np.unique(book.places[short]):
         here = np.flatnonzero(short & (book.places == place))
         for rows in np.array_split(here, -(-len(here) // MOST_TRADERS)) if len(here) > 1 else ():
-            plans = plans.reshaped(rows, _traded(book, rows), book.mark(), plans.own[rows])
+            plans = plans.reshaped(
+                rows, _traded(book, rows, ends[rows]), book.mark(), plans.own[rows]
+            )
     book.accept(plans)
     shares = (throttle.had + book.energies(plans)) / (throttle.had + throttle.need + 1)
     shares = (shares / np.sqrt(throttle.priority))[short]
     return float(shares.max() / shares.min()) if short.any() else 1.0
 
 
-def _traded(book: Book, rows: Ints) -> Ragged:
+def _traded(book: Book, rows: Ints, ends: Ints) -> Ragged:
     means, starts = book.plans.means.take(rows), book.starts[rows]
-    own, width = book.throttle.take(rows), int((starts + means.lengths).max() - starts.min())
-    at = ranges(np.arange(len(rows)) * width + starts - starts.min(), means.lengths)
+    first, ends = starts.min(), np.maximum(ends, starts + means.lengths)
+    own, width = book.throttle.take(rows), int(ends.max() - first)
+    begins = np.arange(len(rows)) * width + starts - first
     held_w, shares = np.zeros((len(rows), width)), np.ones(width)
-    held_w.ravel()[at], shares[0] = means.flat_w, 1 if starts.min() else book.first_share
-    wide = Throttle(*(field[:, None] for field in own))
-    is_first = (held_w * shares).cumsum(axis=1) - held_w * shares < wide.first
+    held_w.ravel()[ranges(begins, means.lengths)] = means.flat_w
+    shares[0] = 1 if first else book.first_share
+
+    def lowest(power_w: Floats) -> float:
+        return float(((own.had + power_w @ shares) / _claims(own)).min())
+
+    power_w = _evened_w(held_w, shares, own)
+    if len(rows) <= FEW_TRADERS:
+        # The limit already counts a last slot that is a mean at the next power up.
+        whole_w = _wide(own).ceil(held_w)
+        whole_w = np.where((whole_w @ shares <= own.need)[:, None], whole_w, held_w)
+        grown_w = _evened_w(whole_w, shares, own, ends - first)
+        power_w = grown_w if lowest(grown_w) >= NEARLY * lowest(power_w) else power_w
+    lengths = width - (power_w[:, ::-1] > 0).argmax(axis=1) - (starts - first)
+    return Ragged(lengths, power_w.ravel()[ranges(begins, lengths)])
+
+
+def _evened_w(held_w: Floats, shares: Floats, own: Throttle, ends: Ints | None = None) -> Floats:
+    wide = _wide(own)
+    first_w = wide.ceil(earliest(held_w * shares, wide.first) / shares)
     is_free = (held_w > 0) & (held_w == wide.ceil(held_w))
-    low_w = np.where(is_free & ~is_first, wide.least_w, held_w)
+    low_w = np.where(is_free, np.maximum(wide.least_w, first_w), held_w)
+    if ends is not None:
+        added = _added(held_w, low_w, is_free, shares, own, ends)
+        low_w, is_free = np.where(added, wide.least_w, low_w), is_free | added
     high_w = np.where(is_free, wide.most_w, held_w)
     smooth_w = _smooth_w(held_w, low_w, high_w, shares, own)
-    return Ragged(
-        means.lengths,
-        _stepped_w(smooth_w, held_w, low_w, high_w, shares, own).ravel()[at],
-    )
+    return _stepped_w(smooth_w, held_w, low_w, high_w, shares, own)
+
+
+def _added(
+    held_w: Floats, low_w: Floats, is_free: Bools, shares: Floats, own: Throttle, ends: Ints
+) -> Bools:
+    """The slots by which runs grow. The worst served go first, while the others can spare it."""
+    got, claims = own.had + held_w @ shares, _claims(own)
+    order, fair = (got / claims).argsort(kind="stable"), claims * got.sum() / claims.sum()
+    left = np.minimum(own.need, fair - own.had) - low_w @ shares
+    added, spare_w = np.zeros_like(is_free), (held_w - low_w).sum(axis=0)
+    for slot in range(1, len(shares)):
+        stops = (is_free[:, slot - 1] | added[:, slot - 1]) & (held_w[:, slot] == 0)
+        rows = order[(stops & (slot < ends) & (left >= own.least_w))[order]]
+        rows = rows[own.least_w[rows].cumsum() <= spare_w[slot]]
+        added[rows, slot], left[rows] = True, left[rows] - own.least_w[rows]
+    return added
 
 
 def _smooth_w(
     held_w: Floats, low_w: Floats, high_w: Floats, shares: Floats, own: Throttle
 ) -> Floats:
     """Each EV begins with one power, and moves toward the share of those that draw beside it."""
-    on, sums_w = (held_w > 0) * 1.0, held_w.sum(axis=0)
-    lengths, fair = on @ shares, (own.had + own.need) * np.sqrt(own.priority)
+    on, sums_w = (high_w > 0) * 1.0, held_w.sum(axis=0)
+    lengths, fair = on @ shares, _claims(own)
     power_w, wanted = np.zeros(held_w.shape), held_w @ shares
     for _ in range(PASSES):
         power_w = (power_w + ((wanted - power_w @ shares) / lengths)[:, None]).clip(low_w, high_w)
@@ -113,6 +154,15 @@ def _stepped_w(
         stepped_w[:, slot] = last_w = power_w
         got += power_w * share
     return stepped_w
+
+
+def _claims(own: Throttle) -> Floats:
+    """Fair energies are in proportion to these."""
+    return np.asarray((own.had + own.need) * np.sqrt(own.priority))
+
+
+def _wide(own: Throttle) -> Throttle:
+    return Throttle(*(field[:, None] for field in own))
 
 
 def _after(amounts: Floats) -> Floats:

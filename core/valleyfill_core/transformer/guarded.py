@@ -32,7 +32,7 @@ SPARE_PASSES = 20
 FRICTION, GRANTED_FRICTION = 5e-5, 0.05
 """A profile can always be made a little better. So a change must lower its mean price by a share of
 all EVs' mean load, and if it was granted, of its own power."""
-SMALL_FLEET, UNEVEN = 8, 1.1
+SMALL_FLEET, UNEVEN, LEFT_OVER = 8, 1.1, 1.02
 FRICTION_GROWTH, LAST_GROWTH = 1.3, 4.0
 """In each round of best replies, and in one in which few EVs moved."""
 FEW, FEW_OF_MANY, FEW_GRANTED = 0.01, 0.08, 0.15
@@ -66,6 +66,10 @@ class Guarded:
             (FEW if count <= LARGE_CROWD else FEW_OF_MANY) * count, FEW_GRANTED * granted.sum()
         )
         self._is_uneven = False
+        self._evened = np.inf
+        """The energy of all plans when they were last evened out."""
+        self._ends = np.zeros(count, dtype=np.int64)
+        """For each EV, the slot after the last in which it has proposed to draw."""
         self._reopenings = 2 if count <= SMALL_FLEET else 0
         self.surcharge: Surcharge | None = None
         if book.limits:
@@ -99,7 +103,10 @@ class Guarded:
 
     def step(self, answers: Answers) -> None:
         book, before, was_firm = self._book, self._book.plans, self._firm
-        book.accept(self._sift(book.proposed(answers)))
+        proposals = book.proposed(answers)
+        ends = (proposals.starts + proposals.means.lengths) * (proposals.starts >= 0)
+        self._ends = np.maximum(self._ends, ends)
+        book.accept(self._sift(proposals))
         settled = self._meet_limits(answers.starts)
         moved, self.is_spent = book.plans.differ(before), False
         if settled and not moved.any():
@@ -197,9 +204,13 @@ class Guarded:
         return was_firm and self._firm and not is_over
 
     def _even_out(self) -> None:
-        """Once the room has been fought over, and all of it is taken."""
-        if self._firm and self._is_uneven and self._book.worth_w:
-            spread, self._is_uneven = even_out(self._book), False
-            # Evening out lengthens no run. In a small fleet that shows, so the auction reopens.
+        """Once the room has been fought over. And again if the first to ask took what was left."""
+        book = self._book
+        if not (self._firm and book.worth_w):
+            return
+        if self._is_uneven or book.energies(book.plans).sum() > LEFT_OVER * self._evened:
+            spread, self._is_uneven = even_out(book, self._ends), False
+            self._evened = book.energies(book.plans).sum()
+            # Evening out moves no start. In a small fleet that shows, so the auction reopens.
             if spread > UNEVEN and self._reopenings:
                 self._firm, self._reopenings = False, self._reopenings - 1
