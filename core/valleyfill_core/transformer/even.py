@@ -32,9 +32,8 @@ def even_out(book: Book, ends: Ints) -> float:
     for place in np.unique(book.places[short]):
         here = np.flatnonzero(short & (book.places == place))
         for rows in np.array_split(here, -(-len(here) // MOST_TRADERS)) if len(here) > 1 else ():
-            plans = plans.reshaped(
-                rows, _traded(book, rows, ends[rows]), book.mark(), plans.own[rows]
-            )
+            traded = _traded(book, rows, ends[rows])
+            plans = plans.reshaped(rows, traded, book.mark(), plans.own[rows])
     book.accept(plans)
     shares = (throttle.had + book.energies(plans)) / (throttle.had + throttle.need + 1)
     shares = (shares / np.sqrt(throttle.priority))[short]
