@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from datetime import UTC, datetime
 
 import pytest
 from click.testing import CliRunner
@@ -23,7 +24,13 @@ def base(tmp_path):
 
 def test_a_server_set_up_by_its_environment_gives_its_status_and_logs_json(tmp_path, base):
     certs.init(tmp_path / "pki", ["127.0.0.1"])
+    # Hours away, so that the warning keeps its words if a slot ends meanwhile.
+    high = (datetime.now(UTC).hour + 6) % 24
+    base.write_text(
+        "time,kw\n" + "".join(f"{h:02}:00,{20 + 10 * (h == high)}\n" for h in range(24))
+    )
     settings = {
+        "TZ": "UTC",
         "BASE": str(base),
         "LISTEN": "127.0.0.1:0",
         "HTTP": "127.0.0.1:0",
