@@ -45,6 +45,22 @@ def test_a_start_that_a_clock_has_put_off_the_grid_is_not_moved_into_an_overload
     assert world.grants_checked and "server's clock" in world.mishaps
 
 
+RARE = {
+    "a gateway boots with its clock ahead, and takes a running charge for over": 9360,
+    "the server's clock goes back while a gateway restarts": 9917,
+    "a gateway loses its memory while a charger runs on": 9170,
+    "a throttled EV with no time to spare sits on a slow gateway": 9530,
+    "a throttled EV stops short, with no pause left": 8944,
+}
+
+
+@pytest.mark.parametrize("seed", RARE.values(), ids=RARE)
+def test_a_rare_storm_breaks_no_rule(seed):
+    world = World(seed, parts, rules, throttling=seed % 2 == 0, networked=seed % 5 < 2)
+    world.run()
+    assert world.cars.present
+
+
 def test_no_storm_of_faults_breaks_a_rating():
     worlds = [World(seed, parts, rules, throttling=seed < 2, networked=True) for seed in range(8)]
     for world in worlds:

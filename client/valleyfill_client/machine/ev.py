@@ -180,8 +180,13 @@ class EvState(ABC):
         deadline_s = self.request.deadline.timestamp() + max(0, self._offset_s(setting))
         return self.start_s is None and deadline_s < self.waiting_since_s - LAPSED_S
 
-    def fallback_due_s(self, setting: Setting, now_s: float, unlinked_s: float | None) -> float:
-        """When it stops waiting for a plan. `unlinked_s` is when the link was lost, if it is."""
+    def fallback_due_s(
+        self, setting: Setting, now_s: float, unlinked_s: float | None, negotiation_s: float
+    ) -> float:
+        """When it stops waiting for a plan. `unlinked_s` is when the link was lost, if it is.
+
+        It may have to sit out one negotiation, which takes `negotiation_s`, before its own begins.
+        """
         if self.start_s is not None or self.verdict == Verdict.GRANTED:
             return math.inf
         if self.hold_until_s is not None:
@@ -196,7 +201,8 @@ class EvState(ABC):
         # A transformer can be there and yet commit nothing, as when its disk is full.
         due_s = self._latest_s(deadline_s) - PATIENCE_S
         if unlinked_s is None:
-            return max(due_s, self.waiting_since_s + PATIENCE_S) if setting.live else math.inf
+            patience_s = PATIENCE_S + 2 * negotiation_s
+            return max(due_s, self.waiting_since_s + patience_s) if setting.live else math.inf
         since_s = max(self.waiting_since_s, unlinked_s)
         due_s = min(due_s, max(plug_in_s - PATIENCE_S, since_s + PATIENCE_S))
         # A link that comes and goes must not put this off for ever.

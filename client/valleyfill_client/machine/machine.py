@@ -168,7 +168,7 @@ class GatewayMachine:
             self._unlinked_s += step_s
         self._outbox.sent_s += step_s
         self._outbox.resend_s += step_s
-        self._rounds.working_s += step_s
+        self._rounds.shift(step_s)
         self._refit_s += step_s
         if self.linked:
             self._outbox.insist()
@@ -207,7 +207,7 @@ class GatewayMachine:
             self._review_s = now_s
         self._offers.update((offer.ev_id, offer) for offer in view.offers)
         if view.round:
-            self._rounds.hear(view, view.round)
+            self._rounds.hear(view, view.round, now_s)
         elif view.room or self.setting.room:
             self.setting = replace(self.setting, room=view.room, room_origin_s=view.grid[0])
 
@@ -318,7 +318,7 @@ class GatewayMachine:
                 ev = self._unthrottle(ev)
             if ev.tick(setting, now_s, self._random):
                 self._changed[ev_id] = None
-            due_s = ev.fallback_due_s(setting, now_s, unlinked_s)
+            due_s = ev.fallback_due_s(setting, now_s, unlinked_s, self._rounds.slowest_s)
             if due_s > now_s + 1e-3:
                 self._due.discard(ev_id)
                 self._review_s = min(self._review_s, due_s - offset_s)

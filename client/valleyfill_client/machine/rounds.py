@@ -78,6 +78,7 @@ class Rounds:
         self._seed, self._probes = seed, probes
         self._asking: View | None = None
         self._heard = (0, 0)
+        self._began_s, self._lasted_s = 0.0, (0.0, 0.0)
         self._party: Party | None = None
         self._answer: Answer | None = None
         self.working_s = math.inf
@@ -87,9 +88,21 @@ class Rounds:
     def is_working(self) -> bool:
         return self.working_s < math.inf
 
-    def hear(self, view: View, round_: Round) -> None:
+    @property
+    def slowest_s(self) -> float:
+        """How long this negotiation has taken so far, or the one before, if that took longer."""
+        return max(self._lasted_s)
+
+    def hear(self, view: View, round_: Round, now_s: float) -> None:
+        if self._heard[0] != round_.negotiation:
+            self._began_s, self._lasted_s = now_s, (self._lasted_s[1], 0.0)
         if self._heard != (round_.negotiation, round_.number):
             self._asking, self._heard = view, (round_.negotiation, round_.number)
+            self._lasted_s = self._lasted_s[0], now_s - self._began_s
+
+    def shift(self, step_s: float) -> None:
+        self.working_s += step_s
+        self._began_s += step_s
 
     def forget_party(self) -> None:
         """Its EVs may have changed."""

@@ -185,6 +185,10 @@ class ThrottledEv(EvState):
         if self.hold_until_s and not self._wants_more(setting, self._stay(setting), now_s):
             self.hold_until_s = None  # Nobody renews it, and there is nothing to fall back on.
             return True
+        if self.start_s is None and (rest := orders.since(self.orders, soon_s)):
+            # A clock that was ahead has taken them for over.
+            self.start_s, self.waiting_since_s = rest[0][0], min(now_s, self.waiting_since_s)
+            return True
         if not self._on_clock(setting) or self.start_s is None or soon_s < self._counted()[-1][0]:
             return heeded
         self.start_s, self.waiting_since_s, self.asked_s = None, now_s, self._asked_s()
@@ -414,7 +418,9 @@ class ThrottledEv(EvState):
         return max(0, self._most_starts() - sum(start_s < now_s - 1e-3 for start_s in begun_s))
 
     def _last_call_s(self, setting: Setting, now_s: float) -> float:
-        """One that waits for room gives up at its deadline."""
+        """One that waits for room gives up at its deadline, or once it has stopped for good."""
+        if self._runs(setting, now_s) and not self._starts_left(setting, now_s):
+            return now_s + 1
         deadline_s = self.stay_s(setting, now_s)[1] + 1e-3
         return deadline_s if deadline_s > now_s + orders.HAIR_S else math.inf
 

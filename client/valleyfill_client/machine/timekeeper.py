@@ -64,6 +64,9 @@ class Timekeeper:
             outbox.ping()
             return setting
         jumped = abs(step_s) > DRIFT_S
+        if step_s and setting.grid and view.now_s < setting.grid.origin_s - DRIFT_S:
+            # It has gone back behind what it said before the restart, so the step is its own.
+            self._compared, self._restored = True, set()
         for ev in evs if step_s else ():
             self._shift(ev, step_s, setting, granted_too=jumped and self._compared)
             if ev.revision in self._restored:
