@@ -49,31 +49,25 @@ def _traded(book: Book, rows: Ints, ends: Ints) -> Ragged:
     held_w.ravel()[ranges(begins, means.lengths)] = means.flat_w
     shares[0] = 1 if first else book.first_share
 
-    def lowest(power_w: Floats) -> float:
-        return float(((own.had + power_w @ shares) / _claims(own)).min())
-
-    power_w = _evened_w(held_w, shares, own)
-    if len(rows) <= FEW_TRADERS:
-        # The limit already counts a last slot that is a mean at the next power up.
-        whole_w = _wide(own).ceil(held_w)
-        whole_w = np.where((whole_w @ shares <= own.need)[:, None], whole_w, held_w)
-        grown_w = _evened_w(whole_w, shares, own, ends - first)
-        power_w = grown_w if lowest(grown_w) >= NEARLY * lowest(power_w) else power_w
-    lengths = width - (power_w[:, ::-1] > 0).argmax(axis=1) - (starts - first)
-    return Ragged(lengths, power_w.ravel()[ranges(begins, lengths)])
-
-
-def _evened_w(held_w: Floats, shares: Floats, own: Throttle, ends: Ints | None = None) -> Floats:
-    wide = _wide(own)
+    wide = Throttle(*(field[:, None] for field in own))
     first_w = wide.ceil(earliest(held_w * shares, wide.first) / shares)
     is_free = (held_w > 0) & (held_w == wide.ceil(held_w))
     low_w = np.where(is_free, np.maximum(wide.least_w, first_w), held_w)
-    if ends is not None:
-        added = _added(held_w, low_w, is_free, shares, own, ends)
-        low_w, is_free = np.where(added, wide.least_w, low_w), is_free | added
-    high_w = np.where(is_free, wide.most_w, held_w)
-    smooth_w = _smooth_w(held_w, low_w, high_w, shares, own)
-    return _stepped_w(smooth_w, held_w, low_w, high_w, shares, own)
+
+    def evened(added: Bools | bool) -> tuple[Floats, float]:
+        """With the share of the worst served."""
+        bounds_w = low_w + added * wide.least_w, np.where(is_free | added, wide.most_w, held_w)
+        smooth_w = _smooth_w(held_w, *bounds_w, shares, own)
+        power_w = _stepped_w(smooth_w, held_w, *bounds_w, shares, own)
+        return power_w, float(((own.had + power_w @ shares) / _claims(own)).min())
+
+    power_w, lowest = evened(False)
+    is_few = len(rows) <= FEW_TRADERS
+    if is_few and (added := _added(held_w, low_w, is_free, shares, own, ends - first)).any():
+        grown_w, then_lowest = evened(added)
+        power_w = grown_w if then_lowest >= NEARLY * lowest else power_w
+    lengths = width - (power_w[:, ::-1] > 0).argmax(axis=1) - (starts - first)
+    return Ragged(lengths, power_w.ravel()[ranges(begins, lengths)])
 
 
 def _added(
@@ -158,10 +152,6 @@ def _stepped_w(
 def _claims(own: Throttle) -> Floats:
     """Fair energies are in proportion to these."""
     return np.asarray((own.had + own.need) * np.sqrt(own.priority))
-
-
-def _wide(own: Throttle) -> Throttle:
-    return Throttle(*(field[:, None] for field in own))
 
 
 def _after(amounts: Floats) -> Floats:
