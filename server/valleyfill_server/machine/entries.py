@@ -58,6 +58,12 @@ class Entries:
         An EV that has changed since its row was made answers as what it now is. Where that does not
         fit the row, it abstains.
         """
+
+        def excused(amiss: Bools, fault: str) -> Answer:
+            if not all(map(has_changed, rows[amiss].tolist())):
+                raise ProtocolError(fault)
+            return _abstaining(answer, amiss)
+
         if len(answer.starts) != len(rows):
             raise ProtocolError(f"{len(answer.starts)} proposals for {len(rows)} EVs")
         starts, slots = np.array([answer.starts, answer.cheapest]), self._grid.slots
@@ -69,17 +75,12 @@ class Entries:
             overruns = (answer.starts + lengths > slots) & (starts >= 0)
             outside = np.where(self.throttled[rows], overruns, outside)
         if np.count_nonzero(outside):
-            amiss: Bools = outside[0] | outside[1]
-            if not all(map(has_changed, rows[amiss].tolist())):
-                raise ProtocolError("a start lies outside the horizon")
-            answer = _abstaining(answer, amiss)
+            answer = excused(outside[0] | outside[1], "a start lies outside the horizon")
         if profiles := answer.profiles:
             most_w = self.shapes.peaks_w[rows] * (self.throttled[rows] & (answer.starts >= 0))
             if (above := profiles.flat_w > most_w.repeat(profiles.lengths)).any():
                 amiss = np.isin(rows, rows.repeat(profiles.lengths)[above])
-                if not all(map(has_changed, rows[amiss].tolist())):
-                    raise ProtocolError("a profile is above what its EV can draw")
-                answer = _abstaining(answer, amiss)
+                answer = excused(amiss, "a profile is above what its EV can draw")
         if answer.cheapest_w is not None and len(answer.cheapest_w) != slots:
             raise ProtocolError("cheapest_w does not have one entry for each slot")
         return answer
