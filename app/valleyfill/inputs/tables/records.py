@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
+from math import isnan, nan
 from typing import Any
 
 from valleyfill.errors import InputError
@@ -21,6 +22,14 @@ _MAX_KEYS = 200
 _REMARK = re.compile(r"^[ \t]*(//|```).*", re.MULTILINE)
 _NUMERIC_TIME = re.compile(r"[12]\d{9}(\d{3}){0,3}(\.\d+)?|20\d\d[01]\d[0-3]\d(\d\d){0,2}")
 _UNIT_KEY = re.compile(r".*(units?|uom)(_?of_?measure(ment)?)?", re.I)
+_START_KEY = re.compile(r"(.* )?(start|from|begin)( ?(date|time|timestamp|at|utc))*")
+_STEP = re.compile(
+    r"(.* )?(step|interval|resolution|freq|frequency) "
+    r"((in )?(?P<named>s|sec|seconds|min|minutes) )?"
+    r"(PT)?(?P<count>[1-9]\d{0,4}) ?(?P<unit>s|sec|seconds|m|min|minutes|h|hours?)?",
+    re.I,
+)
+_STEP_S = {"s": 1, "m": 60, "h": 3600}
 
 Record = dict[str, str]
 
@@ -98,7 +107,7 @@ def _search(value: Any, path: tuple[str, ...], around: Record, deep: bool) -> It
         for key in ("columns", "fields", "headers"):
             if _is_flat(value.get(key)):
                 around["[]"] = "\n".join(map(str, value[key]))  # The names of a row's items.
-        if records := _parallel(value):
+        if records := _parallel(value | _times(value, around)):
             yield _Found(path, around, records)
     for key, item in inner.items():
         if isinstance(item, dict | list):
@@ -135,6 +144,28 @@ def _is_keyed_by_time(value: object) -> bool:
 
 def _is_timed(records: list[Record]) -> bool:
     return any(_tells_time(cell) for record in records[:5] for cell in record.values())
+
+
+def _times(value: dict[str, Any], around: Record) -> dict[str, list[str]]:
+    """For lists of bare values, where a start with its zone and a step with its unit say when."""
+    lists = list(filter(_is_flat, value.values()))
+    if not lists or any(_tells_time(str(cells[0])) for cells in lists):
+        return {}
+    starts = [cell for key, cell in around.items() if _START_KEY.fullmatch(words_of(key))]
+    said = (_STEP.fullmatch(f"{words_of(key)} {cell}") for key, cell in around.items())
+    steps_s = {
+        int(step["count"]) * _STEP_S[(step["unit"] or step["named"])[0].lower()]
+        for step in said
+        if step and (step["unit"] or step["named"])
+    }
+    if len(starts) != 1 or len(steps_s) != 1:
+        return {}
+    stamp, step_s = read_stamp(starts[0]), steps_s.pop()
+    start_s = stamp.dmy_s + stamp.clock_s - stamp.offset_s if stamp.dmy_s == stamp.mdy_s else nan
+    start_s = float(starts[0]) if re.fullmatch(r"[12]\d{9}", starts[0]) else start_s
+    if isnan(start_s):
+        return {}
+    return {"time": [str(round(start_s) + n * step_s) for n in range(max(map(len, lists)))]}
 
 
 def _parallel(value: dict[str, Any]) -> list[Record]:

@@ -14,9 +14,11 @@ from valleyfill.inputs.tables.decoding import decode
 from valleyfill.inputs.tables.files import MAX_BYTES
 from valleyfill.inputs.tables.markup import xml_sheet
 from valleyfill.inputs.tables.nem12 import is_nem12, nem12_sheet
+from valleyfill.inputs.tables.page import page_sheets
 from valleyfill.inputs.tables.parquet import parquet_sheet
 from valleyfill.inputs.tables.records import is_json, json_sheet
 from valleyfill.inputs.tables.sheet import Row, Sheet, check_size
+from valleyfill.inputs.tables.spaced import spaced_sheet
 from valleyfill.inputs.tables.workbook import WORKBOOK_MARKS, workbook_sheets
 
 _OTHER_FORMATS = {
@@ -32,16 +34,19 @@ _OMIE_HEADER = ["year", "month", "day", "period", "Portugal (EUR/MWh)", "Spain (
 
 def read_sheets(name: str, data: bytes, is_series: bool) -> list[Sheet]:
     if data.startswith(WORKBOOK_MARKS):
-        sheets = workbook_sheets(data, name, 2 * MAX_BYTES)
-        return [Sheet(title, rows, "row") for title, rows in sheets]
+        titled = workbook_sheets(data, name, 2 * MAX_BYTES)
+        return [Sheet(title, rows, "row") for title, rows in titled]
     if data.startswith(b"PAR1"):
         return [parquet_sheet(data, name, 2 * MAX_BYTES)]
     for mark, advice in _OTHER_FORMATS.items():
         if re.match(mark, data):
             raise InputError(f"{name} is {advice}")
     text, warnings = decode(data, name)
-    sheet = _text_sheet(text, name, is_series)
-    return [replace(sheet, warnings=warnings + sheet.warnings)]
+    if re.match(r"\s*<[?!a-zA-Z]", text) and re.search(r"<t[dh][\s>]", text, re.I):
+        sheets = page_sheets(text, name)
+    else:
+        sheets = [_text_sheet(text, name, is_series)]
+    return [replace(sheet, warnings=warnings + sheet.warnings) for sheet in sheets]
 
 
 def _text_sheet(text: str, name: str, is_series: bool) -> Sheet:
@@ -50,7 +55,11 @@ def _text_sheet(text: str, name: str, is_series: bool) -> Sheet:
     if re.match(r"\s*<[?!a-zA-Z]", text):
         return xml_sheet(text, name)
     check_size(name, max(text.count("\n"), text.count("\r")) - 1000)
-    separator = max("\t;,|", key=lambda separator: _count_values(text[:50_000], separator))
+    cuts = {separator: _cells(text[:50_000], separator) for separator in "\t;,|"}
+    # The right separator cuts the most cells that are times or numbers.
+    separator = max(cuts, key=lambda s: sum(is_number(c) or 2 * is_time(c) for c in cuts[s]))
+    if not any(map(is_time, cuts[separator])) and (spaced := spaced_sheet(text, name)):
+        return spaced
     rows = _text_rows(text, separator, name)
     if is_nem12(text):
         return nem12_sheet(rows, name)
@@ -62,16 +71,15 @@ def _text_sheet(text: str, name: str, is_series: bool) -> Sheet:
     return Sheet(name, rows, "line", separator)
 
 
-def _count_values(text: str, separator: str) -> int:
-    """The right separator cuts the most cells that are times or numbers."""
+def _cells(text: str, separator: str) -> list[str]:
+    """Of the first rows that it cuts at all."""
     try:
         rows = csv.reader(
             io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True
         )
-        cells = [cell.strip() for row in islice(rows, 200) if len(row) > 1 for cell in row]
+        return [cell.strip() for row in islice(rows, 200) if len(row) > 1 for cell in row]
     except csv.Error:
-        return 0
-    return sum(is_number(cell) or 2 * is_time(cell) for cell in cells)
+        return []
 
 
 def _text_rows(text: str, separator: str, name: str) -> Iterator[Row]:

@@ -85,6 +85,19 @@ FORMS = {
         {"homes": [{"info": {"today": RECORDS[:2], "tomorrow": RECORDS[2:]}}]}
     ),
     "pairs": json.dumps({"unit": "kW", "series": list(zip(UNIX, KW, strict=True))}),
+    "start and step": json.dumps({"start": PAIRS[0][0], "resolution": "PT1H", "kW": KW}),
+    "start and minutes": json.dumps(
+        {"startTime": UNIX[0], "interval_minutes": 60, "load": {"unit": "kW", "values": KW}}
+    ),
+    "spaces": rows("time load (kW)", "2024-03-15 {h}:00 {v}"),
+    "spaces between date and time": rows("date time kW", "2024-03-15 {p}:00 PM {v}"),
+    "aligned": rows("Start time         Mean kW", "2024-03-15 {h}:00   {v:>7}"),
+    "spaces and decimal commas": rows("Zeit kW", "15.03.2024 {h}:00 {v}", ["1,5", 1200, -3]),
+    "web page": rows(
+        "<html><table><tr><td>Menu</table><TABLE><tr><th>date<th>time<th>load<br>(kW)",
+        '<tr><td>{h}:00</td><td align="right"><b>{v}</b>&nbsp;</td></tr>',
+    ).replace("<tr><td>12", "<tr><td rowspan=3>2024-03-15<td>12")
+    + "</TABLE>",
     "named rows": json.dumps({"columns": ["time", "kW"], "data": PAIRS}),
     "keyed by time": json.dumps({"result": {"watts": {t: 1000 * kw for t, kw in PAIRS}}}),
     "objects keyed by time": json.dumps({time: {"kw": kw} for time, kw in PAIRS}),
@@ -115,6 +128,21 @@ def columns(write):
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_reads_as_the_clean_file(series, form):
     assert_is_the_load(series(FORMS[form]))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (FORMS["web page"].removesuffix("</TABLE>"), "cut off within a table"),
+        (FORMS["spaces"] + "\n2024-03-15 15:00 2" * 60 + "\n2024-03-16 0:00 1 200", "line 65: sp"),
+        (json.dumps({"start": PAIRS[0][0], "step": 60, "kW": KW}), "no list of records"),
+        (json.dumps({"start": NOON, "step": "1h", "kW": KW}), "no list of records"),
+    ],
+    ids=["cut page", "space in a number", "step without a unit", "start without a zone"],
+)
+def test_what_could_be_read_amiss_is_refused(series, text, cause):
+    with pytest.raises(InputError, match=cause):
+        series(text)
 
 
 def test_days_across_and_hours_down(series):
