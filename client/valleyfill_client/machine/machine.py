@@ -15,7 +15,6 @@ import math
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 from random import Random
 from typing import Any
@@ -23,6 +22,7 @@ from typing import Any
 from valleyfill_client.errors import GatewayError, OutsideHorizonError, SupersededError
 from valleyfill_client.machine import fallback
 from valleyfill_client.machine.ev import LEAST_PATIENCE_S, EvState, Setting
+from valleyfill_client.machine.fitter import Fitter
 from valleyfill_client.machine.fixed import FixedEv
 from valleyfill_client.machine.job import Job
 from valleyfill_client.machine.orders import tidied
@@ -31,12 +31,12 @@ from valleyfill_client.machine.rounds import Rounds
 from valleyfill_client.machine.throttled import ThrottledEv
 from valleyfill_client.machine.ticks import Ticks
 from valleyfill_client.machine.timekeeper import Timekeeper
-from valleyfill_client.plan import Origin, Plan
+from valleyfill_client.plan import Plan
 from valleyfill_core.grid import Grid
 from valleyfill_core.request import Request
 from valleyfill_core.shape import overlaps
 from valleyfill_protos import limits
-from valleyfill_protos.messages import Charge, Declaration, Offer, Reply, Verdict, View
+from valleyfill_protos.messages import Declaration, Offer, Reply, Verdict, View
 
 BATCH = 200
 """So many EVs are dealt with in one call of `advance`."""
@@ -69,12 +69,8 @@ class GatewayMachine:
         self._changed: dict[str, GatewayError | None] = {}
         self._offers: dict[str, Offer] = {}
         self._unreviewed = dict.fromkeys(self.evs)
-        self._due: set[str] = set()
-        """EVs that have waited long enough, and are to be fitted into the room."""
-        self._fitted: deque[tuple[EvState, Charge | None]] = deque()
-        """Plans from a fitting that are yet to be taken, each with its EV as it then was."""
         self._review_s = math.inf
-        self._refit_s = now_s + LEAST_PATIENCE_S
+        self._fitter = Fitter(now_s + LEAST_PATIENCE_S, random)
         self._ticks = Ticks()
         self._outbox = Outbox()
         self._view_sequence = 0
@@ -87,7 +83,7 @@ class GatewayMachine:
     @property
     def is_busy(self) -> bool:
         """Whether `advance` has more to do at once."""
-        return bool(self._offers or self._fitted or self._unreviewed)
+        return bool(self._offers or self._fitter.plans or self._unreviewed)
 
     @property
     def settled(self) -> bool:
@@ -99,7 +95,7 @@ class GatewayMachine:
     def due_s(self) -> float:
         if self.is_busy:
             return -math.inf
-        refit_s = math.inf if self._is_at_work else self._refit_s
+        refit_s = math.inf if self._is_at_work else self._fitter.due_s
         times_s = self._outbox.resend_s, self._rounds.working_s, self._ticks.due_s
         return min(self._review_s, refit_s, *times_s)
 
@@ -169,7 +165,7 @@ class GatewayMachine:
         self._outbox.sent_s += step_s
         self._outbox.resend_s += step_s
         self._rounds.shift(step_s)
-        self._refit_s += step_s
+        self._fitter.due_s += step_s
         if self.linked:
             self._outbox.insist()
         self._touch_all()
@@ -177,7 +173,7 @@ class GatewayMachine:
     def lose_link(self, now_s: float) -> None:
         if self.linked:
             self._unlinked_s = self._review_s = now_s
-            self._refit_s = now_s + LEAST_PATIENCE_S
+            self._fitter.due_s = now_s + LEAST_PATIENCE_S
             self._outbox, self._timekeeper.in_doubt = Outbox(), False
             self._rounds.lose_link()
             self.drop_job()
@@ -218,8 +214,10 @@ class GatewayMachine:
         if grid := self.setting.grid:
             for ev_id in list(islice(self._offers, BATCH)):
                 self._consider(self._offers.pop(ev_id), grid, now_s + self.setting.offset_s)
-        for _ in range(min(BATCH, len(self._fitted))):
-            self._take_own(*self._fitted.popleft(), now_s + self.setting.offset_s)
+        for ev_id, warning in self._fitter.hand_out(BATCH, self.evs, self.setting, now_s):
+            self._touch(ev_id)
+            if warning:
+                self.warnings.append(warning)
         if self._unreviewed:
             self._review(now_s)
 
@@ -254,11 +252,11 @@ class GatewayMachine:
 
     def drop_job(self) -> None:
         """A fitting that is dropped is begun anew."""
-        if self._fitted or (self._is_at_work and not self._rounds.is_working):
-            self._refit_s = -math.inf
+        if self._fitter.plans or (self._is_at_work and not self._rounds.is_working):
+            self._fitter.hurry()
         if self._job:
             self._job.wanted = False
-        self._fitted.clear()
+        self._fitter.plans.clear()
         self._rounds.drop_work()
 
     def _touch(self, ev_id: str) -> None:
@@ -277,13 +275,13 @@ class GatewayMachine:
     def _reshuffle(self, ev_id: str) -> None:
         """It takes other room than it did, which may concern those that have fallen back."""
         self._touch(ev_id)
-        if self._refit_s == math.inf and not self.linked:
-            self._refit_s = -math.inf
+        if self._fitter.due_s == math.inf and not self.linked:
+            self._fitter.hurry()
 
     def _link(self, session: str, now_s: float) -> None:
-        self.session, self._unlinked_s, self._refit_s = session, None, math.inf
+        self.session, self._unlinked_s, self._fitter.due_s = session, None, math.inf
         self.drop_job()
-        self._due.clear()
+        self._fitter.waiting.clear()
         setting, now_s = self.setting, now_s + self.setting.offset_s
         for ev_id, ev in self.evs.items():
             if ev.relink(setting, now_s, self._random):
@@ -320,11 +318,11 @@ class GatewayMachine:
                 self._changed[ev_id] = None
             due_s = ev.fallback_due_s(setting, now_s, unlinked_s, self._rounds.slowest_s)
             if due_s > now_s + 1e-3:
-                self._due.discard(ev_id)
+                self._fitter.waiting.discard(ev_id)
                 self._review_s = min(self._review_s, due_s - offset_s)
             elif setting.room and not ev.has_lapsed(setting):
-                self._due.add(ev_id)
-                self._refit_s = -math.inf
+                self._fitter.waiting.add(ev_id)
+                self._fitter.hurry()
             else:
                 ev.fall_back(setting, now_s, self._random)
                 self._changed[ev_id] = None
@@ -387,26 +385,5 @@ class GatewayMachine:
             self._touch(ev_id)
 
     def _next_job(self, now_s: float) -> Job[Any] | None:
-        if job := self._rounds.next_job(self.evs, self._outbox, self.setting, now_s):
-            return job
-        if now_s < self._refit_s:
-            return None
-        self._refit_s = math.inf
-        if not (self.setting.room and self.evs):
-            return None
-        evs = [ev.copy() for ev in self.evs.values()]
-        random, now_s = Random(self._random.getrandbits(64)), now_s + self.setting.offset_s
-        fit = partial(fallback.fit, evs, set(self._due), self.setting, now_s, random)
-        return Job(fit, lambda charges, _: self._fitted.extend(charges.items()), is_long=True)
-
-    def _take_own(self, then: EvState, charge: Charge | None, now_s: float) -> None:
-        ev_id, setting = then.request.ev_id, self.setting
-        ev = self.evs.get(ev_id)
-        self._due.discard(ev_id)
-        if not ev or (ev.revision, ev.offer_seen) != (then.revision, then.offer_seen):
-            return
-        before = ev.plan(setting)
-        ev.take_own(charge, setting, now_s, self._random)
-        self._touch(ev_id)
-        if before.origin != Origin.FALLBACK or before.start != ev.plan(setting).start:
-            self.warnings.append(fallback.warning(ev, setting))
+        answering = self._rounds.next_job(self.evs, self._outbox, self.setting, now_s)
+        return answering or self._fitter.next_job(self.evs, self.setting, now_s)
