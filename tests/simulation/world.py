@@ -2,7 +2,7 @@
 
 Messages go through the real codec, and are dropped, delayed, repeated and reordered. Links break,
 and each end finds out in its own time. Either side crashes, the server between any two steps of a
-turn. Its store is real SQLite, and is sometimes full. Drivers come, go and change their minds.
+turn. Its store is real SQLite, and is sometimes full. `drivers` brings the cars, and
 `mishaps` adds what a live site meets. Then the storm ends, and the two sides must agree.
 
 `now_s` is the true time, which no machine is told. `cars` judges from outside, and `rules` from
@@ -23,7 +23,7 @@ import numpy as np
 from tests.currents import highest_use
 from tests.simulation import mishaps
 from tests.simulation.cars import MEND_S, Cars
-from valleyfill_core import Request
+from tests.simulation.drivers import Drivers
 from valleyfill_core.grid import Grid
 from valleyfill_core.series import DAY_S, Daily
 from valleyfill_protos import wire
@@ -89,12 +89,12 @@ class World:
         self.sources, self.server_skew_s, self.disk_full = None, 0.0, False
         evs = random.randint(3, 8)
         share = random.choice([0.6, 1]) if throttling else 0
-        self._throttled = {f"ev{n}" for n in range(evs) if share and random.random() < share}
+        self.throttled = {f"ev{n}" for n in range(evs) if share and random.random() < share}
         if throttling and self.limit_kw:
             self.limit_kw = self.highest_limit_kw = random.choice([12, 15, 20])  # So that it binds.
-        self.network, self.places, self._said = None, {}, {}
+        self.network, self.places, said = None, {}, {}
         if networked:
-            self.network, self.places, self._said = parts.draw_network(random, evs)
+            self.network, self.places, said = parts.draw_network(random, evs)
             self.limit_kw = self.highest_limit_kw = random.choice([22, 40])
         self.room_may_have_shrunk = any("clock" in name for name in self.mishaps)
         self.settings = parts.Settings(
@@ -120,11 +120,18 @@ class World:
         self.start_server()
         for box in self.boxes:
             self.start_gateway(box)
+        drivers = Drivers(self, said)
         for number in range(evs):
-            self.during_storm(self.arrive, random.choice(self.boxes), f"ev{number}")
+            self.during_storm(drivers.arrive, random.choice(self.boxes), f"ev{number}")
         faults = [self.break_link, self.crash_gateway, self.doom_server, self.fill_disk]
-        whims = [self.leave, self.change_request, self.charge_now, self.change_limit, self.pin]
-        whims += [self.read_meters] * 2
+        whims = [
+            drivers.leave,
+            drivers.change_request,
+            drivers.charge_now,
+            self.change_limit,
+            drivers.pin,
+        ]
+        whims += [drivers.read_meters] * 2
         for _ in range(random.randint(2, 10) * noisy):
             self.during_storm(random.choice(faults + whims * self.live), random.choice(self.boxes))
 
@@ -137,14 +144,14 @@ class World:
                 self.rules.at_rest(self)
             if self.live:
                 self.cars.judge_at_rest()
-            if self.live and self._throttled:
+            if self.live and self.throttled:
                 self._stay_at_rest()
             self.cars.judge_orders()
 
     def _stay_at_rest(self):
         """Profiles can change for as long as they run, so watch some more of that."""
         agenda, until_s = self.server.transformer.agenda, self.now_s + QUIET_SLOTS * SLOT_S
-        most, revisions = agenda.negotiations + 3 * QUIET_SLOTS + len(self._throttled), set()
+        most, revisions = agenda.negotiations + 3 * QUIET_SLOTS + len(self.throttled), set()
         while self.now_s < until_s or self._events or self.server.is_busy:
             self._tick()
             revisions.update(ev.revision for box in self.boxes for ev in box.machine.evs.values())
@@ -329,10 +336,10 @@ class World:
 
     def _is_worst_moment(self, view):
         """Links like to break just as a profile is to change, so that it goes unacknowledged."""
-        if not (self._throttled and self.live and self.stormy and self.loss is not None):
+        if not (self.throttled and self.live and self.stormy and self.loss is not None):
             return False
         evs = self.server.transformer.roster.evs
-        named = self._throttled & evs.keys() & {offer.ev_id for offer in view.offers}
+        named = self.throttled & evs.keys() & {offer.ev_id for offer in view.offers}
         return any(evs[ev_id].declared.shape_w for ev_id in named) and self.random.random() < 0.3
 
     def set_limit(self, limit_kw):
@@ -385,93 +392,3 @@ class World:
         if (reply := machine.take_reply(self.now_s + box.skew_s)) and box.link.up:
             delay_s = box.pace_s if reply.answer and not box.tells else 0
             self.send(self.deliver_reply, box.link, wire.encode_reply(reply), delay_s)
-
-    # The drivers.
-
-    def _request(self, box, ev_id):
-        random, power_kw = self.random, self.random.choice([3.7, 7.4, 11])
-        now_s = self.now_s + box.skew_s
-        stay = now_s + random.choice([0, 0, 0, 400]), now_s + random.uniform(500, 6000)
-        times = (datetime.fromtimestamp(round(time_s), UTC) for time_s in stay)
-        energy_kwh = random.choice([0, 1, 1, 1, 1]) * power_kw * random.uniform(0.1, 0.6)
-        request = Request(ev_id, *times, energy_kwh, power_kw, **self._said.get(ev_id, {}))
-        if ev_id not in self._throttled:
-            return request
-        return replace(
-            request,
-            energy_kwh=energy_kwh * random.choice([1, 3]),
-            min_power_kw=random.choice([0, 1.38, 1.38, 4.14, power_kw]),
-            power_step_kw=random.choice([0, 0.23, 0.69]),
-            max_pauses=random.choice([0, 0, 1, 2]),
-            first_kwh=random.choice([0, 0, 1]),
-            finish_early=random.choice([0, 0, 0.3]),
-            priority=random.choice([1, 1, 0.2, 5]),
-        )
-
-    def _some_ev(self, box):
-        return self.random.choice(sorted(box.requests)) if box.machine and box.requests else None
-
-    def arrive(self, box, ev_id):
-        box.requests[ev_id], self.calm_s = self._request(box, ev_id), self.now_s
-        self.cars.arrive(box, box.requests[ev_id])
-        if self.live and ev_id in self._throttled and self.random.random() < 0.4:
-            car = self.cars.present[ev_id]
-            car.takes_kw = self.random.choice([math.inf, 1, 2.5, 5])
-            self.later(20, self.read_meter, car)
-        if box.machine:
-            box.machine.plug_in(box.requests[ev_id], self.now_s + box.skew_s)
-
-    def leave(self, box):
-        # A gateway that keeps no state could forget a departure. That plan lapses at its end.
-        if box.keeps_state and (ev_id := self._some_ev(box)):
-            del box.requests[ev_id]
-            box.machine.unplug(ev_id)
-            self.cars.leave(ev_id)
-            if self.random.random() < 0.5:
-                self.later(self.random.choice([0, 20]), self.arrive, box, ev_id)
-
-    def change_request(self, box):
-        if ev_id := self._some_ev(box):
-            old, new = box.requests[ev_id], self._request(box, ev_id)
-            new = self.random.choice([new, replace(old, deadline=max(new.deadline, old.plug_in))])
-            box.requests[ev_id], car = new, self.cars.present[ev_id]
-            box.machine.update(new, self.now_s + box.skew_s)
-            if ev_id in self._throttled:
-                car.whims, car.had_kwh = car.whims + 1 + old.max_pauses, car.energy_kwh(self.now_s)
-            elif car.has_begun(self.now_s):
-                car.request, car.excused = new, True
-                car.end_s = car.start_s + new.energy_kwh / new.power_kw * 3600
-
-    def charge_now(self, box):
-        if ev_id := self._some_ev(box):
-            box.machine.charge_now(ev_id, self.now_s + box.skew_s)
-            if ev_id in self._throttled:
-                self.cars.present[ev_id].whims += 1
-
-    def read_meter(self, car):
-        """That of a throttled car, which tells the truth for as long as the storm lasts."""
-        box, ev_id = car.box, car.request.ev_id
-        if self.stormy and self.cars.present.get(ev_id) is car:
-            if box.machine:
-                reading = car.drawn_kw(self.now_s), car.energy_kwh(self.now_s)
-                box.machine.meter(ev_id, *reading, self.now_s + box.skew_s)
-            if car.takes_kw < car.request.power_kw:
-                car.whims, self.calm_s = max(1, car.whims), self.now_s
-            self.later(self.random.uniform(20, 120), self.read_meter, car)
-
-    def read_meters(self, box):
-        """Even cars never start, and odd ones draw less than they asked for."""
-        for ev_id in box.requests if box.machine else ():
-            if ev_id in self._throttled:
-                continue
-            plan, now_s = box.machine.plan(ev_id), self.now_s + box.skew_s
-            if plan.start and (hours := (now_s - plan.start.timestamp()) / 3600) > 0:
-                power_kw = int(ev_id[-1]) % 2 * 0.8 * plan.power_kw
-                box.machine.meter(ev_id, power_kw, power_kw * hours, now_s)
-                self.cars.present[ev_id].end_s = self.now_s  # The judge can't say what it draws.
-                self.room_may_have_shrunk = True
-
-    def pin(self, box):
-        if ev_id := self._some_ev(box):
-            box.machine.pin(ev_id, True)
-            self.cars.present[ev_id].pinned = True
