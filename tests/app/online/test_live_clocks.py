@@ -3,6 +3,7 @@
 import asyncio
 
 from tests.app.online.rig import all_granted, daily, drawn_kw, plans_of, plug_in
+from tests.site import amps, car
 from tests.street import HOUR_S
 
 BASE = {0: 95, 1: 10, 6: 95}
@@ -61,6 +62,21 @@ async def test_plans_keep_their_place_when_a_gateway_s_slow_clock_is_set_right(r
         pass
     ahead_h = 0
     assert all(drawn_kw(await right) == drawn_kw(slow, -3))
+
+
+async def test_a_running_charge_stays_counted_when_its_gateway_boots_a_day_fast(rig):
+    rig.write("base.csv", {0: 10, 12: 10})
+    await rig.serve("--limit-kw", 14)
+    path = rig.folder / "gateway.json"
+    async with rig.connect(state_file=path) as gateway:
+        running = gateway.plug_in(car("running", energy_kwh=7.36))
+        await running.plan()
+        running.charge_now()
+        assert amps(await running.plan(), 19) == 16
+
+    gateway = await rig.gateway(state_file=path, clock=lambda: rig.clock() + 24 * HOUR_S)
+    later = await gateway.plug_in(car("later", 24 + 18, 24 + 22)).plan()
+    assert (amps(later, 24 + 19), amps(later, 24 + 21)) == (0, 16)
 
 
 async def test_ev_refuses_a_stay_that_ended_a_year_ago_and_nothing_is_counted(rig):
