@@ -81,7 +81,9 @@ class ThrottledCar:
         error_kwh = CRUMB_KWH + 2 * request.power_kw * self.slack_s / 3600
         most_kwh = max(request.energy_kwh, self.had_kwh) + error_kwh
         assert self.energy_kwh() <= most_kwh, f"{name} gets more than it asked for"
-        if world.live and world.limit_kw is None and not self.whims and self.known_s < 0:
+        # One that takes less can come too late for any meter to tell its gateway so.
+        is_plain = not self.whims and self.takes_kw >= request.power_kw
+        if world.live and world.limit_kw is None and is_plain and self.known_s < 0:
             # A stay that is yet to begin does so with a slot.
             from_s = max(self.planned_s, request.plug_in.timestamp() - self.box.skew_s + 300)
             hours = (request.deadline.timestamp() - max(0, self.box.skew_s) - from_s - 300) / 3600
