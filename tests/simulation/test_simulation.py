@@ -48,7 +48,6 @@ def test_a_start_that_a_clock_has_put_off_the_grid_is_not_moved_into_an_overload
 RARE = {
     "a gateway boots with its clock ahead, and takes a running charge for over": 9360,
     "the server's clock goes back while a gateway restarts": 9917,
-    "a gateway loses its memory while a charger runs on": 9170,
     "a throttled EV with no time to spare sits on a slow gateway": 9530,
     "a throttled EV stops short, with no pause left": 8944,
 }

@@ -34,7 +34,7 @@ from valleyfill_server.machine.ledger import Ledger
 from valleyfill_server.machine.metering.meters import Metering, Meters
 from valleyfill_server.machine.movers import Movers, is_over
 from valleyfill_server.machine.outcome import Outcome, RoundRecord
-from valleyfill_server.machine.roster import EvRecord, Roster, Session
+from valleyfill_server.machine.roster import Roster, Session
 from valleyfill_server.machine.settings import Settings
 from valleyfill_server.machine.state import NetworkFiles, State
 from valleyfill_server.machine.timekeeper import AGREE_S, Timekeeper
@@ -282,7 +282,7 @@ class Transformer:
         roster = self.roster
         if roster.returned:
             choices = [
-                Choice(ev, ev.declared, self._resumed(ev, start_s, now_s))
+                Choice(ev, ev.declared, Charge(start_s, ev.declared.shape_w))
                 for ev, start_s in roster.returned
                 if ev.wants_start
             ]
@@ -295,12 +295,6 @@ class Transformer:
                 self._arrivals.record(ev, self.outlook.grid, self.outlook.grid.origin_s)
         roster.departed.clear()
         roster.replaced.clear()
-
-    def _resumed(self, ev: EvRecord, start_s: float, now_s: float) -> Charge:
-        """For an EV that has forgotten its start. If it has begun, its charger may well run on."""
-        shape_w = ev.declared.shape_w
-        runs = start_s < now_s < start_s + len(shape_w) * self.outlook.grid.slot_s
-        return Charge(now_s if runs and self.settings.live else start_s, shape_w)
 
     def _follow_ledger(self, now_s: float) -> None:
         """The limit is an invariant. Whatever has changed, the plans that break it must move."""

@@ -243,6 +243,15 @@ def test_a_lost_link_ends_the_hold_of_a_gateway_that_knows_no_room():
     assert (plan.status, plan.origin) == (Status.SCHEDULED, Origin.FALLBACK)
 
 
+def test_the_same_charge_plugged_in_anew_does_not_take_over_a_start_that_has_passed():
+    evening = Evening()
+    assert evening.arrive(deadline=20).start == at(18)
+    evening.wait(18.1)
+    evening.gateway.plug_in(request(plug_in=18.1), evening.now_s)
+    evening.wait(18.11)
+    assert evening.plan("a").start == at(26)
+
+
 def test_a_falling_limit_takes_back_a_start_that_has_not_begun():
     evening = Evening()
     evening.arrive()
