@@ -70,7 +70,8 @@ def _flagged_kind(sources: Sources) -> Kind | None:
 
 
 def _table(table: Table) -> Iterator[str]:
-    parted = f", cells parted by {quote(table.separator)}" if table.separator else ""
+    is_text = table.separator and table.row_noun == "line"
+    parted = f", cells parted by {quote(table.separator)}" if is_text else ""
     rows = f"{count(len(table.lines), 'row')} from {table.place(0)}"
     yield _line("File", f"{table.name}: {rows}{parted}")
     yield from _lines("Titles", [quote(title) for title in table.titles[:_SHOWN]])

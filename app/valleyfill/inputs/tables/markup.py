@@ -16,8 +16,12 @@ _WH, _W = "72", "38"
 _FLOWS = {"1": "import", "4": "net", "19": "export"}
 
 
+def has_readings(text: str) -> bool:
+    return bool(re.search(r"[<:](IntervalReading|TimeSeries)\b", text))
+
+
 def xml_sheet(text: str, name: str) -> Sheet:
-    if not re.search(r"[<:](IntervalReading|TimeSeries)\b", text):
+    if not has_readings(text):
         raise InputError(
             f"{name} is XML or a web page, without Green Button or ENTSO-E readings; "
             "export the table as CSV or .xlsx"

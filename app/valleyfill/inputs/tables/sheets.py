@@ -12,7 +12,7 @@ from valleyfill.inputs.cells.dates import is_time
 from valleyfill.inputs.cells.numbers import is_number
 from valleyfill.inputs.tables.decoding import decode
 from valleyfill.inputs.tables.files import MAX_BYTES
-from valleyfill.inputs.tables.markup import xml_sheet
+from valleyfill.inputs.tables.markup import has_readings, xml_sheet
 from valleyfill.inputs.tables.nem12 import is_nem12, nem12_sheet
 from valleyfill.inputs.tables.page import page_sheets
 from valleyfill.inputs.tables.parquet import parquet_sheet
@@ -42,18 +42,20 @@ def read_sheets(name: str, data: bytes, is_series: bool) -> list[Sheet]:
         if re.match(mark, data):
             raise InputError(f"{name} is {advice}")
     text, warnings = decode(data, name)
-    if re.match(r"\s*<[?!a-zA-Z]", text) and re.search(r"<t[dh][\s>]", text, re.I):
-        sheets = page_sheets(text, name)
-    else:
-        sheets = [_text_sheet(text, name, is_series)]
+    sheets = _text_sheets(text, name, is_series)
     return [replace(sheet, warnings=warnings + sheet.warnings) for sheet in sheets]
 
 
-def _text_sheet(text: str, name: str, is_series: bool) -> Sheet:
+def _text_sheets(text: str, name: str, is_series: bool) -> list[Sheet]:
     if is_json(text):
-        return json_sheet(text, name, is_series)
+        return [json_sheet(text, name, is_series)]
     if re.match(r"\s*<[?!a-zA-Z]", text):
-        return xml_sheet(text, name)
+        is_page = not has_readings(text) and re.search(r"<t[dh][\s>]", text, re.I)
+        return page_sheets(text, name) if is_page else [xml_sheet(text, name)]
+    return [_delimited_sheet(text, name)]
+
+
+def _delimited_sheet(text: str, name: str) -> Sheet:
     check_size(name, max(text.count("\n"), text.count("\r")) - 1000)
     cuts = {separator: _cells(text[:50_000], separator) for separator in "\t;,|"}
     # The right separator cuts the most cells that are times or numbers.

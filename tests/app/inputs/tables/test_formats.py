@@ -78,6 +78,9 @@ FORMS = {
     "xls": Path(__file__).with_name("synthetic.xls").read_bytes(),
     "ods": ods(),
     "Green Button": green_button((1, 2, [15, 12_000, -30])),
+    "Green Button with a table in its summary": green_button((1, 2, [15, 12_000, -30])).replace(
+        "</feed>", "<summary><table><tr><td>Your bill</td></tr></table></summary></feed>"
+    ),
     "unit in the title": rows("Load of the site (kW)\ntime,load", "2024-03-15 {h}:00,{v}"),
     "units above the names": rows(",kW,V\ntime,load,voltage", "2024-03-15 {h}:00,{v},230"),
     "times across": line("id", "unit", *dict(PAIRS)) + line("grid", "kWh", *KW),
